@@ -1,0 +1,52 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SAMPLE := $(BIN)/ifx simulate data --units 2000 --mean-degree 8 --seed 1
+
+.PHONY: demo install dev test lint sample-data docs bench reproduce calibrate clean
+
+demo: install
+	$(BIN)/ifx horizontal --exp 10,25 sample_data/interference.parquet
+
+install: $(VENV)/.installed
+dev: $(VENV)/.dev
+
+$(VENV)/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ifx needs Python 3.11 or later; set PYTHON.")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+test: dev
+	$(BIN)/pytest --quiet --numprocesses auto
+
+lint: dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+sample-data: install
+	$(SAMPLE) --signal 1 --output sample_data/interference.parquet --output sample_data/interference.csv \
+		--edges-output sample_data/edges.csv
+	$(SAMPLE) --signal 0 --output sample_data/no_interference.parquet --output sample_data/no_interference.csv
+
+docs: install
+	$(BIN)/python -m docs.make_reference
+
+# LARGE=1 adds 100M units and 50M edges.
+bench: install
+	$(BIN)/python -m benchmarks.speed $(if $(LARGE),--large)
+
+reproduce: install
+	$(BIN)/python -m benchmarks.reproduce $(or $(EDGES),$(error Give the network: make reproduce EDGES=path/to/edges.csv))
+
+# Needs IFX_REAL_DATA.
+calibrate: install
+	$(BIN)/python -m benchmarks.calibration
+
+clean:
+	rm -rf $(VENV) build dist .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -1,0 +1,1 @@
+"""The statistics: arrays in, dataclasses out. Nothing here reads, writes or prints."""

@@ -1,0 +1,78 @@
+"""The carry-over check: inside one stage, do earlier and newly treated units differ?
+
+They face the same allocation, so without carry-over it is chance which of them came first.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from interference_cli.core.arrays import ROUNDING, Bools, Floats, Ints, Stream, generator, orthonormal_rows, residuals
+from interference_cli.core.draws import BUNDLES, bundled, sum_of_choices
+from interference_cli.core.matching import dealt_sets
+from interference_cli.core.panel import Panel
+from interference_cli.core.pvalues import p_value
+from interference_cli.core.shards import Shards
+from interference_cli.core.view import View
+
+PERMUTATIONS = 999
+
+
+@dataclass(frozen=True)
+class CohortGap:
+    """Earlier minus newly treated, in the last stage."""
+
+    estimate: float
+    standard_error: float
+    p_above: float
+    p_below: float
+
+    @property
+    def p_value(self) -> float:
+        return min(1.0, 2 * min(self.p_above, self.p_below))
+
+
+def cohort_gaps(shards: Shards, view: View, seed: int, by_presence: bool) -> list[CohortGap | None]:
+    parts = shards.map(_shard_sums, view, seed, by_presence, max(64, BUNDLES // 4 // shards.count))
+    gaps: list[CohortGap | None] = []
+    for outcome in zip(*parts, strict=True):
+        sums, weight = np.sum([sums for sums, _ in outcome], axis=0), sum(weight for _, weight in outcome)
+        means = sums / (weight or 1)
+        gap = CohortGap(float(means[0]), float(means[1:].std()), p_value(means), p_value(-means))
+        gaps.append(gap if sums.any() else None)
+    return gaps
+
+
+def _shard_sums(
+    panel: Panel, number: int, view: View, seed: int, by_presence: bool, bundles: int
+) -> list[tuple[Floats, float]]:
+    panel = panel.at_stages(view.stages)
+    strata, regressors = panel.stratum_codes(by_presence), view.encoding.regressors(panel)
+    seen_before = np.any(panel.treated[:-1], axis=0)
+
+    def prepare(complete: Bools) -> tuple[Ints, list[Ints], int, Floats]:
+        units = np.flatnonzero(complete & panel.treated[-1])
+        earlier, new = np.flatnonzero(seen_before[units]), np.flatnonzero(~seen_before[units])
+        if len(earlier) == 0 or len(new) == 0:
+            return units, [], 1, regressors
+        sign = 1 if len(earlier) <= len(new) else -1  # the smaller cohort gives each set its first member
+        single, others = (earlier, new)[::sign]
+        rng = generator(seed, Stream.COHORT, number, 0)
+        sets = dealt_sets(single, others, None if strata is None else strata[units], None, rng)
+        return units, sets, sign, orthonormal_rows(regressors[:, units])
+
+    results = []
+    for outcome, (units, groups, sign, basis) in view.each_outcome(panel, prepare):
+        sums, weight = np.zeros(PERMUTATIONS + 1), 0.0
+        last = outcome[-1].take(units)
+        values = residuals(last[None], basis)[0] if groups else last
+        if groups and np.abs(values).max() > ROUNDING * np.abs(last).max():
+            rng = generator(seed, Stream.COHORT, number, 1)
+            bundle = -(-sum(members.shape[1] for members in groups) // bundles)
+            for members in groups:
+                table = bundled(values.take(members).T, bundle)
+                table = table - table.mean(axis=1, keepdims=True)
+                sums += sign * sum_of_choices(table[..., None], PERMUTATIONS, rng)[:, 0]
+                weight += members.shape[1] * (1 - 1 / len(members))
+        results.append((sums, weight))
+    return results

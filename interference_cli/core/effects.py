@@ -1,0 +1,184 @@
+"""Descriptive estimates: each stage's difference in means, and how far it drifted. No p-value rests on them."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from interference_cli.core.arrays import Bools, Floats, Ints, pooled_moments
+from interference_cli.core.panel import Panel
+from interference_cli.core.shards import Shards
+from interference_cli.core.view import View
+
+HANDFUL = 5
+
+
+@dataclass(frozen=True)
+class Sample:
+    count: int
+    mean: float
+    variance: float  # NaN for fewer than two values
+
+    @property
+    def error_variance(self) -> float:
+        return self.variance / max(self.count, 1)
+
+
+@dataclass(frozen=True)
+class Difference:
+    estimate: float
+    standard_error: float
+    freedom: float
+
+    @classmethod
+    def between(cls, first: Sample, second: Sample) -> "Difference":
+        """Welch's comparison. The estimate is NaN if either sample is empty."""
+        variance = first.error_variance + second.error_variance
+        spread = sum((s.error_variance / variance) ** 2 / (s.count - 1) for s in (first, second)) if variance > 0 else 0
+        estimate = first.mean - second.mean if first.count and second.count else np.nan
+        return cls(estimate, variance**0.5, 1 / spread if spread else np.inf)
+
+    def interval(self, alpha: float) -> tuple[float, float]:
+        margin = t_quantile(1 - alpha / 2, self.freedom) * self.standard_error
+        return self.estimate - margin, self.estimate + margin
+
+    def detectable(self, alpha: float, power: float = 0.8) -> float:
+        """The smallest true difference that a two-sided test would find with this power."""
+        return (t_quantile(1 - alpha / 2, self.freedom) + t_quantile(power, self.freedom)) * self.standard_error
+
+
+def t_quantile(probability: float, freedom: float) -> float:
+    if freedom < 50:
+        from scipy.special import stdtrit
+
+        return float(stdtrit(freedom, probability))
+    # Fisher's expansion is good to six digits from here, and spares small runs the import of SciPy.
+    z = NormalDist().inv_cdf(min(probability, 1 - 1e-16))
+    terms = ((z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96, (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384)
+    return z + sum(term / freedom**power for power, term in enumerate(terms, 1))
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The same units in the first and last stage that have both arms."""
+
+    first: Sample
+    last: Sample
+    change: Sample
+
+    @property
+    def covariance(self) -> float:
+        return (self.first.variance + self.last.variance - self.change.variance) / 2
+
+    def log_growth(self) -> tuple[float, float]:
+        """The log of the ratio of the two means, and its variance by the delta method. Both must be positive."""
+        first, last = self.first, self.last
+        variance = first.variance / first.mean**2 + last.variance / last.mean**2
+        variance -= 2 * self.covariance / (first.mean * last.mean)
+        return float(np.log(last.mean / first.mean)), max(variance, 0.0) / first.count
+
+
+@dataclass(frozen=True)
+class Effects:
+    """One outcome, over the units that have it in every stage."""
+
+    treated: tuple[Sample, ...]  # by stage
+    control: tuple[Sample, ...]
+    ends: tuple[int, int] | None  # the stages that the cohorts compare
+    always: Cohort  # treated at both ends
+    never: Cohort
+    everyone: Cohort
+    handful_share: float  # of the drift's variance, carried by the few largest changes
+
+    @property
+    def units(self) -> int:
+        return self.everyone.first.count
+
+    @property
+    def shares(self) -> Floats:
+        return np.array([t.count / max(t.count + c.count, 1) for t, c in zip(self.treated, self.control, strict=True)])
+
+    def in_stage(self, stage: int) -> Difference:
+        return Difference.between(self.treated[stage], self.control[stage])
+
+    @property
+    def drift(self) -> Difference | None:
+        """The last stage's effect minus the first's, within units, so that lasting differences cancel."""
+        if self.ends is None or not (self.always.change.count and self.never.change.count):
+            return None
+        return Difference.between(self.always.change, self.never.change)
+
+
+def estimate_effects(shards: Shards, view: View, shares: Floats) -> list[Effects]:
+    contrasted = [place for place, stage in enumerate(view.stages) if 0 < shares[stage] < 1]
+    ends = (contrasted[0], contrasted[-1]) if len(contrasted) > 1 else None
+    parts = shards.map(_shard_moments, view, ends or (0, 0))
+    return [_effects(outcome, len(view.stages), ends) for outcome in zip(*parts, strict=True)]
+
+
+def _shard_moments(panel: Panel, _number: int, view: View, ends: tuple[int, int]) -> list[tuple[Floats, list[Floats]]]:
+    """Per outcome: moments of every stage and of the change, in every group; and the cohorts' extreme changes."""
+    panel = panel.at_stages(view.stages)
+    first, last = ends
+    always = panel.treated[first] & panel.treated[last]
+    never = ~np.any(panel.treated[first : last + 1], axis=0) & panel.present[first] & panel.present[last]
+    groups = np.vstack([panel.treated, ~panel.treated & panel.present, always, never, np.ones_like(never)])
+
+    def prepare(complete: Bools) -> tuple[Ints | slice, Floats, Floats, list[Ints]]:
+        kept = slice(None) if complete.all() else np.flatnonzero(complete)
+        members = groups[:, kept]
+        counts = np.array([[np.count_nonzero(group)] for group in members])
+        return kept, members.astype(np.float64), counts, [np.flatnonzero(members[row]) for row in (-3, -2)]
+
+    results = []
+    for outcome, (kept, members, counts, cohorts) in view.each_outcome(panel, prepare):
+        values = np.empty((len(outcome) + 1, members.shape[1]))
+        values[:-1] = outcome[:, kept]
+        np.subtract(values[last], values[first], out=values[-1])
+        extremes = [_extremes(values[-1].take(cohort)) for cohort in cohorts]
+        origin = values[:, :1].sum(axis=1)  # any one unit's values: squares about them do not cancel
+        values -= origin[:, None]
+        means = members @ values.T / np.maximum(counts, 1)
+        squares = np.maximum(members @ np.square(values, out=values).T - counts * means**2, 0)
+        results.append((np.array([np.broadcast_to(counts, means.shape), means + origin, squares]), extremes))
+    return results
+
+
+def _extremes(values: Floats) -> Floats:
+    """A few values, among them those farthest from the mean."""
+    if len(values) <= 2 * HANDFUL:
+        return values
+    # The first few hundred values bound the extremes, which leaves little to sort.
+    head = np.sort(values[:1024])
+    low, high = np.sort(values[values < head[HANDFUL]]), np.sort(values[values > head[-HANDFUL - 1]])
+    return np.concatenate([low[:HANDFUL], high[-HANDFUL:]])
+
+
+def _effects(parts: tuple[tuple[Floats, list[Floats]], ...], stages: int, ends: tuple[int, int] | None) -> Effects:
+    counts, means, squares = pooled_moments([moments for moments, _ in parts])
+
+    def sample(group: int, column: int) -> Sample:
+        count = int(counts[group, column])
+        return Sample(
+            count, float(means[group, column]), float(squares[group, column] / (count - 1)) if count > 1 else np.nan
+        )
+
+    first, last = ends or (0, 0)
+    always, never, everyone = (Cohort(sample(g, first), sample(g, last), sample(g, -1)) for g in (-3, -2, -1))
+    largest = np.concatenate(
+        [
+            ((extremes[side] - cohort.change.mean) / max(cohort.change.count, 1)) ** 2
+            for _, extremes in parts
+            for side, cohort in enumerate((always, never))
+        ]
+    )
+    variance = always.change.error_variance + never.change.error_variance
+    return Effects(
+        treated=tuple(sample(stage, stage) for stage in range(stages)),
+        control=tuple(sample(stages + stage, stage) for stage in range(stages)),
+        ends=ends,
+        always=always,
+        never=never,
+        everyone=everyone,
+        handful_share=min(1.0, float(np.sort(largest)[-HANDFUL:].sum() / variance)) if variance > 0 else 0.0,
+    )

@@ -1,0 +1,154 @@
+"""The two null distributions of the horizontal test, over the sets of one shard."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations
+from operator import add
+
+import numpy as np
+
+from interference_cli.core.arrays import Bools, Floats, Ints
+from interference_cli.core.draws import bundled, random_orders, sum_of_choices, sum_of_orders
+from interference_cli.core.horizontal_statistics import Design, Sets, Statistic, Sums
+from interference_cli.core.runner import parallel_map, tracked
+
+_TABLE_CELLS = 2**21
+_DIRECT_BLOCK = 32
+
+
+def time_sums(
+    groups: Sequence[Sets],
+    gaps: Sequence[Floats],
+    statistic: Statistic,
+    design: Design,
+    bundle: int,
+    count: int,
+    rng: np.random.Generator,
+) -> Sums:
+    """Permute each set's D (`gaps`, stages by sets) over the stages in which its unit is treated."""
+    parts = []
+    for sets, all_gaps in zip(groups, gaps, strict=True):
+        stages = len(sets.stages)
+        terms = statistic.weights(Sets(sets.stages, sets.members[:, :1]), design).shape[-1]
+        for window in _windows(len(sets), max(stages, 6) * stages * terms, bundle):
+            values = all_gaps[:, window].T
+            weights = statistic.weights(Sets(sets.stages, sets.members[:, window]), design)
+            if len(weights) == 1:
+                table = weights[:, :, None] * bundled(values, bundle)[:, None, :, None]
+            else:
+                table = bundled(weights[:, :, None] * values[:, None, :, None], bundle)
+            freedom = len(values) * (stages - statistic.within_sets)
+            squares = float(np.einsum("ns,ns->", values, values))
+            parts.append(Sums(sum_of_orders(table, count, rng), _gram(weights, len(values)), squares, freedom))
+    return reduce(add, parts)
+
+
+def role_sums(
+    groups: Sequence[Sets],
+    members: Sequence[Floats],
+    statistic: Statistic,
+    design: Design,
+    bundle: int,
+    count: int,
+    rng: np.random.Generator,
+) -> Sums:
+    """Draw which member of each set plays the treated unit. `members` holds outcomes, stages by members by sets."""
+    parts = []
+    for sets, outcomes in zip(groups, members, strict=True):
+        weights = statistic.role_weights(sets, design)
+        alike = weights.shape[:2] == (1, 1)
+        if alike:
+            # The sums are linear, so the bundles can be added up first.
+            outcomes = np.add.reduceat(outcomes, np.arange(0, len(sets), bundle), axis=2)
+        size = len(sets.members)
+        gaps = (outcomes - outcomes.mean(axis=1, keepdims=True)) * (size / (size - 1))
+        gaps -= gaps.mean(axis=0)
+        table = gaps.T @ weights[0, 0] if alike else bundled(np.einsum("srn,rnsm->nrm", gaps, weights), bundle)
+        parts.append(Sums(sum_of_choices(table, count, rng), _gram(weights[0], len(sets)), 0.0, 0))
+    return reduce(add, parts)
+
+
+def _windows(sets: int, cells_each: int, bundle: int) -> Iterator[slice]:
+    step = max(1, _TABLE_CELLS // (cells_each * bundle)) * bundle
+    return (slice(start, start + step) for start in range(0, sets, step))
+
+
+def _gram(weights: Floats, sets: int) -> Floats:
+    flat = weights.reshape(-1, weights.shape[-1])
+    gram: Floats = flat.T @ flat * (sets / len(weights))
+    return gram
+
+
+@dataclass(frozen=True)
+class HorizontalSample:
+    """What a custom horizontal statistic is given: one row per set, and a column per stage or covariate.
+
+    `difference` is the treated unit's outcome minus the mean of its controls'. It alone changes between
+    permutations, and only where `treated` is true. The control side's values are means over the set's controls.
+    """
+
+    difference: Floats
+    treated: Bools
+    treated_covariates: Floats
+    control_covariates: Floats
+    treated_exposure: Floats | None
+    control_exposure: Floats | None
+
+
+def direct_distribution(
+    groups: Sequence[Sets],
+    outcome: Floats,
+    statistic: Callable[[HorizontalSample], float],
+    design: Design,
+    count: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """The permutation over time for a statistic that is no function of sums: build each permuted D and call it."""
+
+    def sides(values: Floats) -> list[Floats]:
+        return [np.hstack(side).T for side in zip(*(sets.sides(values) for sets in groups), strict=True)]
+
+    observed = np.hstack([sets.gaps(outcome) for sets in groups]).T
+    treated = np.vstack([np.tile(np.isin(range(len(outcome)), sets.stages), (len(sets), 1)) for sets in groups])
+    treated_covariates, control_covariates = sides(design.regressors)
+    treated_exposure, control_exposure = (None, None) if design.exposure is None else sides(design.exposure)
+    rows: list[Ints] = np.split(np.arange(len(observed)), np.cumsum([len(sets) for sets in groups])[:-1])
+
+    def evaluate(difference: Floats) -> float:
+        fixed = treated, treated_covariates, control_covariates, treated_exposure, control_exposure
+        return float(statistic(HorizontalSample(difference, *fixed)))
+
+    def block(block_rng: np.random.Generator) -> list[float]:
+        values = []
+        for _ in range(_DIRECT_BLOCK):
+            difference = observed.copy()
+            for sets, where in zip(groups, rows, strict=True):
+                orders = random_orders(block_rng, (len(sets),), len(sets.stages))
+                difference[where[:, None], sets.stages] = observed[where[:, None], sets.stages[orders]]
+            values.append(evaluate(difference))
+        return values
+
+    rngs = rng.spawn(-(-count // _DIRECT_BLOCK))
+    # Users' functions need not be safe to call from several threads.
+    ours = statistic is correlation
+    blocks = parallel_map(block, rngs, "Permuting") if ours else tracked(map(block, rngs), "Permuting", len(rngs))
+    return np.concatenate([[evaluate(observed.copy())], *blocks])[: count + 1]
+
+
+def correlation(sample: HorizontalSample) -> float:
+    """|Corr(change in D, change in the exposure gap)| over the sets treated in both stages, summed over pairs."""
+    assert sample.treated_exposure is not None and sample.control_exposure is not None
+    exposure = sample.treated_exposure - sample.control_exposure
+    total = 0.0
+    for early, late in combinations(range(exposure.shape[1]), 2):
+        both = sample.treated[:, early] & sample.treated[:, late]
+        if np.count_nonzero(both) < 2:
+            continue
+        changes = np.array([(values[:, late] - values[:, early])[both] for values in (sample.difference, exposure)])
+        sizes = np.einsum("vn,vn->v", changes, changes)
+        changes -= changes.mean(axis=1, keepdims=True)
+        (first, cross), (_, second) = changes @ changes.T
+        if first > 1e-16 * sizes[0] and second > 1e-16 * sizes[1]:
+            total += abs(cross) / np.sqrt(first) / np.sqrt(second)
+    return total

@@ -1,0 +1,142 @@
+"""The paper's algorithms and the default statistics, written to be read and not to be fast.
+
+Nothing here imports the package. Arrays are units by stages, as in the paper.
+"""
+
+from itertools import combinations, permutations, product
+
+import numpy as np
+
+
+def exposure(adjacency, treatment, kind="fraction"):
+    """`adjacency[i, j]` is the weight of j's treatment for i. It may be dense or, except for two-hop, sparse."""
+    if kind == "weighted":
+        return adjacency @ treatment
+    linked = (adjacency != 0).astype(float)
+    if kind == "two-hop":
+        units = range(len(linked))
+        reach = [
+            {far for near in np.flatnonzero(linked[i]) for far in np.flatnonzero(linked[near])} - {i} for i in units
+        ]
+        return np.array([treatment[sorted(far)].sum(axis=0) for far in reach])
+    count = linked @ treatment
+    return count if kind == "count" else count / np.maximum(linked.sum(axis=1), 1)[:, None]
+
+
+def fit(response, *regressors):
+    """Least squares with an intercept first: coefficients, residuals and rank."""
+    design = np.column_stack([np.ones(len(response)), *regressors])
+    coefficients, _, rank, _ = np.linalg.lstsq(design, response, rcond=1e-10)
+    return coefficients, response - design @ coefficients, rank
+
+
+def vertical_statistic(name, w, x, degree, y, h):
+    """The appendix's statistics, on the focal units."""
+    stages = y.shape[1]
+    if stages == 1 and name == "regression":
+        return abs(fit(y[:, 0], w, x, degree, h)[0][-1])
+    if stages == 1:
+        return abs(np.corrcoef(y[:, 0], h[:, 0])[0, 1])
+    total = 0.0
+    for early, late in combinations(range(stages), 2):
+        outcome_change, exposure_change = y[:, late] - y[:, early], h[:, late] - h[:, early]
+        if name == "regression":
+            total += abs(fit(outcome_change, x, degree, h[:, early], exposure_change)[0][-1])
+        else:
+            total += abs(np.corrcoef(outcome_change, exposure_change)[0, 1])
+    return total
+
+
+def score_statistic(w, x, degree, y, centred_exposure):
+    kinds = np.unique(w, axis=0)
+    history = np.column_stack([(w == kind).all(axis=1) for kind in kinds])
+    left = np.column_stack([fit(stage, history, x, degree)[1] for stage in y.T])
+    return abs((left @ np.linalg.inv(left.T @ left / len(left)) * centred_exposure).sum())
+
+
+def vertical_value(name, adjacency, w, x, y, focal, kind="fraction"):
+    degree = (adjacency != 0).sum(axis=1)
+    if name == "score":
+        centred = exposure(adjacency, w - w.mean(axis=0), kind)
+        return score_statistic(w[focal], x[focal], degree[focal], y[focal], centred[focal])
+    return vertical_statistic(name, w[focal], x[focal], degree[focal], y[focal], exposure(adjacency, w, kind)[focal])
+
+
+def algorithm_4(weights, degree, w, x, y, focal, count, rng):
+    """The observed regression statistic and `count` permuted ones. `weights` turns treatments into exposures."""
+    auxiliary = np.flatnonzero(~focal)
+    x, degree, y, own = x[focal], degree[focal], y[focal], w[focal]
+    values = [vertical_statistic("regression", own, x, degree, y, (weights @ w)[focal])]
+    for _ in range(count):
+        permuted = w.copy()
+        permuted[auxiliary] = w[rng.permutation(auxiliary)]
+        values.append(vertical_statistic("regression", own, x, degree, y, (weights @ permuted)[focal]))
+    return np.array(values)
+
+
+def every_vertical_arrangement(w, focal, strata=None):
+    auxiliary = np.flatnonzero(~focal)
+    for order in permutations(auxiliary):
+        if strata is None or (strata[list(order)] == strata[auxiliary]).all():
+            permuted = w.copy()
+            permuted[auxiliary] = w[list(order)]
+            yield permuted
+
+
+def horizontal_statistic(name, sets, w, y, x=None, h=None, degree=None):
+    """`sets` lists each set's units, the treated one first. `x` is centred over all units."""
+
+    def treated_side(values):
+        return np.array([values[units[0]] for units in sets])
+
+    def control_side(values):
+        return np.array([values[list(units[1:])].mean(axis=0) for units in sets])
+
+    gap, on = treated_side(y) - control_side(y), treated_side(w).astype(bool)
+    if name == "trend":
+        share = w.mean(axis=0)
+        return abs(sum(((share[s] - share[s].mean()) * d[s]).sum() for d, s in zip(gap, on, strict=True)))
+    if name == "anova":
+        rows, stages = np.nonzero(on)
+        fixed = [
+            side(values)[rows] for values in (x, degree) if values is not None for side in (treated_side, control_side)
+        ]
+        tested = [stages == stage for stage in range(1, w.shape[1])]
+        tested += [] if h is None else [treated_side(h)[on], control_side(h)[on]]
+        (_, small, small_rank), (_, large, large_rank) = fit(gap[on], *fixed), fit(gap[on], *fixed, *tested)
+        return (small @ small - large @ large) / (large_rank - small_rank) / (large @ large / (len(rows) - large_rank))
+    total = 0.0
+    for early, late in combinations(range(w.shape[1]), 2):
+        both = on[:, early] & on[:, late]
+        if name == "did":
+            total += abs(gap[both, late].mean() - gap[both, early].mean())
+        elif name == "adjusted-did":
+            intercepts = [fit(gap[both, k], treated_side(x)[both], control_side(x)[both])[0][0] for k in (early, late)]
+            total += abs(intercepts[1] - intercepts[0])
+        else:
+            exposure_gap = (treated_side(h) - control_side(h))[both]
+            change = exposure_gap[:, late] - exposure_gap[:, early]
+            total += abs(np.corrcoef(gap[both, late] - gap[both, early], change)[0, 1])
+    return total
+
+
+def every_time_arrangement(sets, w, y):
+    """Algorithm 5's group: each set's outcomes move together among its treated unit's treated stages."""
+    treated_stages = [np.flatnonzero(w[units[0]]) for units in sets]
+    for orders in product(*map(permutations, treated_stages)):
+        permuted = y.copy()
+        for units, stages, order in zip(sets, treated_stages, orders, strict=True):
+            permuted[np.ix_(units, stages)] = y[np.ix_(units, order)]
+        yield permuted
+
+
+def every_role_arrangement(sets, y):
+    for chosen in product(*sets):
+        permuted = y.copy()
+        for units, member in zip(sets, chosen, strict=True):
+            permuted[[units[0], member]] = y[[member, units[0]]]
+        yield permuted
+
+
+def exact_p(observed, values):
+    return np.mean(np.asarray(values) >= observed * (1 - 1e-9))
