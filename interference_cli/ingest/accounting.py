@@ -1,0 +1,96 @@
+"""Telling the user about every row that was refused, left out or changed."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from interference_cli.core.arrays import Ints
+from interference_cli.core.notice import Notice
+from interference_cli.errors import InputError, counted, listing
+from interference_cli.ingest.assembly import Findings
+from interference_cli.ingest.layouts import named_columns
+from interference_cli.ingest.rows import Tally
+from interference_cli.options import Options
+
+_SKIPPED = {"titles": "title or comment line", "headers": "repeated header", "notes": "note", "blank": "empty row"}
+
+
+def no_rows(source: str, options: Options, tallies: Sequence[Tally], remarks: Counter[str]) -> InputError:
+    if remarks["filtered"] and not remarks["unidentified"]:
+        columns = dict.fromkeys(column for tally in tallies for column in tally.filter_values)
+        held = "; ".join(
+            f"{column!r} holds {listing(sorted({v for tally in tallies for v in tally.filter_values.get(column, ())}))}"
+            for column in columns
+        )
+        wanted = " ".join(f"{column}={value}" for column, value in options.where)
+        return InputError("no_rows_match", f"{source}: no row matches {wanted}. {held}. Correct --where.")
+    problem = "no row has both a unit and a stage" if remarks["unidentified"] else "has a header but no rows"
+    return InputError("empty", f"{source}: {problem}. Check that the export finished.")
+
+
+def refuse_faults(source: str, findings: Findings, options: Options, examples: Callable[[Ints], list[str]]) -> None:
+    one_test = "If the export holds several tests, choose one with --where; also check --experiment-col."
+    faults = {"both_arms": ("both_arms", "in both arms of one stage", f"Remove them from the export. {one_test}")}
+    if options.duplicates == "error":
+        fix = f"Combine the rows with --duplicates sum or mean. {one_test}"
+        faults["duplicates"] = ("duplicate_rows", "with duplicate rows in one stage", fix)
+    if options.missing == "error":
+        fix = "Fill the gaps, or use --missing drop or zero."
+        faults["absent"] = ("missing_rows", "with no row, or no treatment, in some stage", fix)
+        for number, name in enumerate(options.outcome):
+            faults[f"null_outcome{number}"] = ("missing_rows", f"with a missing {name!r}", fix)
+    for kind, (code, what, fix) in faults.items():
+        if count := findings.counts[kind]:
+            ids = listing(examples(findings.examples[kind]))
+            raise InputError(code, f"{source}: {counted(count, 'unit')} {what}, such as {ids}. {fix}")
+
+
+def reading_notices(remarks: Counter[str], of: str = "") -> list[Notice]:
+    skipped = ", ".join(counted(remarks[kind], noun) for kind, noun in _SKIPPED.items() if remarks[kind])
+    candidates = [
+        (skipped, "skipped_lines", f"Skipped {skipped}{of}."),
+        (remarks["windows_1252"], "encoding", f"Text{of} that is not UTF-8 was read as Windows-1252."),
+        (
+            remarks["unidentified"],
+            "unidentified_rows",
+            f"Left out {counted(remarks['unidentified'], 'row')} with no unit or no stage.",
+        ),
+    ]
+    return [Notice(code, message) for applies, code, message in candidates if applies]
+
+
+def panel_notices(counts: Counter[str], options: Options) -> list[Notice]:
+    fate = "Their outcomes there count as zero." if options.missing == "zero" else "Their outcomes are not used."
+    combined = "summed" if options.duplicates == "sum" else "averaged"
+    candidates = [
+        ("multiple", "multiple_arms", "Left out {units} marked as seen in several arms."),
+        ("other_arms", "other_arms", "Left out {units} in arms other than the two chosen."),
+        ("no_arm", "missing_treatment", "Left out {rows} with no treatment."),
+        ("extra_rows", "duplicate_rows", f"Duplicates were {combined}, which merged {{rows}} into others."),
+        ("absent", "missing_rows", f"There is no row in some stage for {{units}}. {fate}"),
+        (
+            "uninferable",
+            "unknown_arm",
+            "The arm of {units} is unknown in a stage where they have no row. Guessing it would bias the test, so "
+            "units count only in the stages where they have rows. Export a row for every assigned unit and stage.",
+        ),
+    ]
+    for name, (flag, column) in named_columns(options).items():
+        shown = repr(column).replace("{", "{{").replace("}", "}}")
+        gaps = {
+            "--covariates": "They take the mean and an indicator, or a category of their own.",
+            "--strata": "They form a stratum of their own.",
+        }.get(flag, "They have no neighbours by it.")
+        candidates += [
+            (f"null_{name}", "missing_rows", f"{shown} is missing in some stage for {{units}}. {fate}"),
+            (
+                f"changing_{name}",
+                "changing_covariate",
+                f"{shown} changes between stages for {{units}}; the first stage's value is used.",
+            ),
+            (f"gaps_{name}", "missing_covariate", f"{shown} is missing for {{units}}. {gaps}"),
+        ]
+    return [
+        Notice(code, message.format(units=counted(counts[kind], "unit"), rows=counted(counts[kind], "row")))
+        for kind, code, message in candidates
+        if counts[kind]
+    ]

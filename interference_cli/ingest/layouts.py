@@ -1,0 +1,157 @@
+"""Applying the options to each file of a ramp: which columns to read, and how its numbers are written."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from interference_cli.core.notice import Notice
+from interference_cli.errors import InputError, listing
+from interference_cli.ingest.columns import USUAL_NAMES, find_column, find_header, spellings
+from interference_cli.ingest.delimited import shows_decimal_points
+from interference_cli.ingest.formats import open_tables
+from interference_cli.ingest.labels import spelled
+from interference_cli.ingest.numbers import Notation, decimal_mark
+from interference_cli.ingest.rows import Layout, survey, tasks, values_of
+from interference_cli.ingest.tables import Table
+from interference_cli.options import Options
+from interference_cli.scale.local import Job, LocalRunner
+
+MAX_RAMPS = 5000
+
+
+def named_columns(options: Options) -> dict[str, tuple[str, str]]:
+    """The flag and the column behind each field of a batch, besides the unit, the stage and the arm."""
+    lists = (("outcome", "--outcome", options.outcome), ("covariate", "--covariates", options.covariates))
+    singles = {
+        "focal": ("--focal-col", options.focal_col),
+        "strata": ("--strata", options.strata),
+        "groups": ("--group-col", options.group_col),
+        "clusters": ("--cluster-col", options.cluster_col),
+    }
+    return {
+        f"{kind}{number}": (flag, column)
+        for kind, flag, columns in (*lists, ("trait", "--similar-on", options.similar_on))
+        for number, column in enumerate(columns)
+    } | {name: (flag, column) for name, (flag, column) in singles.items() if column is not None}
+
+
+def _core_columns(options: Options) -> dict[str, str | None]:
+    return {"unit": options.unit_col, "experiment": options.experiment_col, "treatment": options.treatment_col}
+
+
+def open_ramp_tables(sources: Sequence[Any], options: Options, runner: LocalRunner) -> list[Table]:
+    expected = [column for _, column in named_columns(options).values()]
+    for role, given in _core_columns(options).items():
+        expected += [given] if given else [role, *USUAL_NAMES[role]]
+    return open_tables(sources, partial(find_header, expected), runner)
+
+
+def _filters(table: Table, options: Options) -> dict[str, frozenset[str]]:
+    filters: dict[str, frozenset[str]] = defaultdict(frozenset)
+    for column, value in options.where:
+        filters[find_column(table, column, "--where")] |= {spelled(value)}
+    return dict(filters)
+
+
+def distinct_values(tables: Sequence[Table], column: str, options: Options, runner: LocalRunner) -> dict[str, set[str]]:
+    """The values of a column among the rows that --where keeps, each with the files that hold it."""
+    layouts = [
+        Layout(table, name := find_column(table, column, "--by"), name, None, {}, {}, _filters(table, options))
+        for table in tables
+    ]
+    files: dict[str, set[str]] = defaultdict(set)
+    for file, values in runner.scan(jobs(layouts, values_of, MAX_RAMPS), "Finding ramps")[1]:
+        for value in values:
+            files[spelled(value)].add(file)
+    if not 0 < len(files) <= MAX_RAMPS:
+        problem = f"more than {MAX_RAMPS:,} values, the limit on ramps" if files else "no rows to screen"
+        raise InputError(
+            "too_large" if files else "empty", f"{tables[0].name}: {column!r} has {problem}. Check --by and --where."
+        )
+    return dict(sorted(files.items()))
+
+
+def layout_of(table: Table, options: Options, needs_arm: bool) -> tuple[Layout, list[Notice]]:
+    given = {role: find_column(table, name, f"--{role}-col") for role, name in _core_columns(options).items() if name}
+    filters = _filters(table, options)
+    named = named_columns(options)
+    taken = {found for _, column in named.values() for found in spellings(table.all_columns, column)}
+    taken |= {*given.values(), *filters}
+    notices = []
+    for role, usual in USUAL_NAMES.items():
+        absent = not any(spellings(table.all_columns, name) for name in (role, *usual))
+        if role in given or (role == "treatment" and absent and not needs_arm):
+            continue
+        given[role] = find_column(table, role, f"--{role}-col", usual, taken)
+        if not spellings(table.all_columns, role):
+            notices.append(Notice("column_guessed", f"There is no column {role!r}, so {given[role]!r} is used for it."))
+    fields = {name: find_column(table, column, flag) for name, (flag, column) in named.items()}
+    _require_distinct(table, given, fields, named)
+    labels: dict[str, str] = {name: fields.pop(name) for name in ("strata", "groups", "clusters") if name in fields}
+    marks = dict.fromkeys(fields.values(), options.decimal) if options.decimal else {}
+    return Layout(
+        table, given["unit"], given["experiment"], given.get("treatment"), fields, labels, filters, marks
+    ), notices
+
+
+def _require_distinct(
+    table: Table, core: Mapping[str, str], fields: Mapping[str, str], named: Mapping[str, tuple[str, str]]
+) -> None:
+    """A design that has seen the treatment or an outcome gives a wrong p-value."""
+    owners: dict[str, str] = {}
+    uses = [(f"--{role}-col", column, True) for role, column in core.items()]
+    uses += [(named[name][0], column, name.startswith("outcome")) for name, column in fields.items()]
+    for flag, column, exclusive in uses:
+        if column in owners and not (owners[column] == "--unit-col" and flag == "--cluster-col"):
+            raise InputError(
+                "column_reused",
+                f"{table.name}: {column!r} is named by both {owners[column]} and {flag}. Give each its own column.",
+            )
+        if exclusive:
+            owners[column] = flag
+
+
+def jobs(layouts: Sequence[Layout], function: Any, *arguments: Any, as_text: bool = False) -> list[Job]:
+    return [
+        partial(tasks, function, replace(layout, table=split), as_text, *arguments)
+        for layout in layouts
+        for split in layout.table.splits()
+    ]
+
+
+def as_category(layout: Layout, name: str) -> Layout:
+    numbers = dict(layout.numbers)
+    return replace(layout, labels={**layout.labels, name: numbers.pop(name)}, numbers=numbers)
+
+
+def needs_survey(layout: Layout) -> bool:
+    """Outside comma-separated text, 1.234 parses as a number and may still mean a thousand."""
+    table = layout.table
+    if table.separator in (",", None) or layout.marks:
+        return False
+    places = [table.columns.index(column) for column in layout.numbers.values() if column in table.columns]
+    return not shows_decimal_points(table, places)
+
+
+def with_marks(layouts: Sequence[Layout], runner: LocalRunner) -> list[Layout]:
+    """Look over every number column as text, and settle its decimal mark."""
+    found: dict[str, dict[str, list[Notation]]] = defaultdict(lambda: defaultdict(list))
+    for file, notations in runner.scan(jobs(layouts, survey, as_text=True), "Checking numbers")[1]:
+        for name, notation in notations.items():
+            found[file][name].append(notation)
+    across = {name: Notation.joined(n for file in found.values() for n in file[name]) for name in layouts[0].numbers}
+    settled = []
+    for layout in layouts:
+        own = {name: Notation.joined(found[layout.table.name][name]) for name in layout.numbers}
+        marks = {}
+        for name, column in layout.numbers.items():
+            where = f"{layout.table.name}: {column!r}"
+            if len(across[name].currencies) > 1:
+                currencies = listing(sorted(across[name].currencies))
+                raise InputError("mixed_currencies", f"{where} mixes currencies ({currencies}). Convert them to one.")
+            wider = Notation.joined(own.values()), across[name]
+            marks[column] = decimal_mark(where, layout.table.separator, own[name], *wider)
+        settled.append(replace(layout, marks=marks))
+    return settled

@@ -1,0 +1,159 @@
+"""From what the user named (files, folders, patterns, URLs, standard input) to the files behind it."""
+
+import glob
+import io
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path, PurePath
+from typing import IO, Any
+from urllib.parse import unquote, urlsplit
+
+from interference_cli.errors import IfxError, InputError, without_query
+from interference_cli.paths import is_data_file, is_pattern
+from interference_cli.scale.local import LocalRunner
+
+_IN_MEMORY_BYTES = 32 * 2**20
+
+
+@dataclass(frozen=True)
+class Location:
+    name: str  # as the user would write it
+    path: str  # absolute, or a URL: a worker's working folder is not ours
+    size: int
+    content: bytes | None = field(default=None, repr=False)
+
+    @property
+    def is_remote(self) -> bool:
+        return "://" in self.path
+
+    @property
+    def partition(self) -> dict[str, str | None]:
+        """Columns that exist only in the path, as in experiment=10/."""
+        pairs = (folder.partition("=") for folder in PurePath(self.path).parts[:-1] if "=" in folder)
+        return {unquote(key): None if v == "__HIVE_DEFAULT_PARTITION__" else unquote(v) for key, _, v in pairs}
+
+    def open(self) -> IO[bytes]:
+        if self.content is not None:
+            return io.BytesIO(self.content)
+        if self.is_remote:
+            from interference_cli.ingest.object_stores import open_object
+
+            return open_object(self.path)
+        return open(self.path, "rb")
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Turns whatever a decoder throws at a damaged file into one message. Keep our own logic out of it."""
+    try:
+        yield
+    except (IfxError, MemoryError):
+        raise
+    except (FileNotFoundError, PermissionError) as error:
+        fix = "Check the path and its permissions; on a cluster, every worker must see it."
+        raise InputError("unreadable", f"{name}: cannot be opened ({error.strerror or error}). {fix}") from None
+    except BaseException as error:
+        # Decoders share no base class, and a Rust panic is not even an Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        cause = (str(error).strip().splitlines() or [type(error).__name__])[0][:160]
+        raise InputError("corrupt", f"{name}: damaged or cut short ({cause}). Export or copy it again.") from None
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def matches(name: str) -> list[str]:
+    """The files and folders that a local pattern matches; anything else stands for itself."""
+    if "://" in name or not is_pattern(name) or os.path.exists(name):
+        return [name]
+    found = glob.glob(os.path.expanduser(name), recursive=True)
+    if not (kept := sorted(path for path in found if is_data_file(os.path.basename(path.rstrip("/"))))):
+        raise InputError("not_found", f"{name}: no file matches this pattern. Check it and the working folder.")
+    return kept
+
+
+def locate(source: Any, runner: LocalRunner) -> list[Location]:
+    name = os.fspath(source)
+    if name == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError("empty", "standard input: nothing is piped in. Pipe the data, or name a file.")
+        return [_spooled("standard input", sys.stdin.buffer, runner)]
+    scheme = urlsplit(name).scheme if "://" in name else ""
+    if scheme in ("http", "https"):
+        return [_downloaded(name, runner)]
+    if scheme not in ("", "file"):
+        from interference_cli.ingest.object_stores import list_objects
+
+        found = [Location(url, url, size) for url, size in list_objects(name)]
+    else:
+        local = unquote(urlsplit(name).path) if scheme else name
+        found = [location for match in matches(local) for location in _local(match, runner)]
+    if not found:
+        raise InputError("empty", f"{name}: holds no data files. Check that the export finished.")
+    return found
+
+
+def refuse_table_log(name: str, folders: set[str]) -> None:
+    if folders & {"_delta_log", ".hoodie"}:
+        raise InputError(
+            "unsupported",
+            f"{name}: a Delta or Hudi table, whose folder also holds deleted rows. Export it to plain Parquet.",
+        )
+
+
+def _local(name: str, runner: LocalRunner) -> list[Location]:
+    path = Path(name).expanduser()
+    if not os.path.exists(path):
+        raise InputError("not_found", f"{name}: no such file or folder. Check the path and the working folder.")
+    with reading(name):
+        if path.is_file():
+            return [Location(name, os.path.abspath(path), path.stat().st_size)]
+        if not path.is_dir():
+            with path.open("rb") as pipe:
+                return [_spooled(name, pipe, runner)]
+        refuse_table_log(name, set(os.listdir(path)))
+        files = sorted(
+            Path(top, file) for top, _, files in os.walk(path, onerror=_raise, followlinks=True) for file in files
+        )
+        return [
+            Location(str(file), os.path.abspath(file), file.stat().st_size)
+            for file in files
+            if is_data_file(str(file.relative_to(path)))
+        ]
+
+
+def _raise(error: OSError) -> None:
+    raise error
+
+
+def _spooled(name: str, stream: IO[bytes], runner: LocalRunner) -> Location:
+    """A stream can be read once, and a file may need two passes."""
+    head = stream.read(_IN_MEMORY_BYTES)
+    if len(head) < _IN_MEMORY_BYTES:
+        return Location(name, name.replace("://", ":"), len(head), head)
+    path = runner.scratch_file()
+    with runner.writing(), path.open("wb") as file:
+        file.write(head)
+        shutil.copyfileobj(stream, file)
+    return Location(name, str(path), path.stat().st_size)
+
+
+def _downloaded(url: str, runner: LocalRunner) -> Location:
+    from http.client import HTTPException
+    from urllib.request import urlopen
+
+    name = without_query(url)
+    try:
+        with urlopen(url, timeout=60) as response:
+            location = _spooled(name, response, runner)
+            if location.size < int(response.headers.get("Content-Length", 0)):
+                raise OSError("the connection closed early")
+            return location
+    except (OSError, HTTPException, ValueError) as error:
+        raise InputError("unreadable", f"{name}: cannot be fetched ({error}). Check the URL.") from None

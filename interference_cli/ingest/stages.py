@@ -1,0 +1,109 @@
+"""Stage labels: which are the same, their order, and which of them `--exp` means."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+from interference_cli.core.panel import MAX_STAGES
+from interference_cli.errors import InputError, listing
+
+_NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
+_DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?!\d)")
+
+
+def shown(label: str) -> str:
+    """Without the midnight that a timestamp column gives a date, or the trailing zeros of a decimal column."""
+    label = re.sub(r"[ T]00:00(:00(\.0+)?)?( ?(Z|UTC|\+00(:?00)?))?$", "", label)
+    return re.sub(r"^(\d+\.\d*?[1-9])0+$", r"\1", label)
+
+
+def _value(label: str) -> float | None:
+    found = re.fullmatch(r"([+-]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][+-]?\d+)?)\s*%?", label)
+    return float(found[1].replace(",", ".")) if found else None
+
+
+def identity(label: str) -> str:
+    """Equal for spellings of one stage, such as 10, 10.0 and 10%."""
+    value = None if label.isdigit() else _value(label)
+    if value is None:
+        return shown(label).casefold().lstrip("0") if label.isdigit() else shown(label).casefold()
+    return (f"{value:.0f}" if value.is_integer() else f"{value:.7g}").lstrip("0")
+
+
+def in_order(shares: Mapping[str, float]) -> tuple[list[str], bool]:
+    """Labels from first to last, and whether that came from the treated `shares` because the labels gave no order."""
+    labels = sorted(shares)
+    values = {label: _value(label) for label in labels}
+    if None not in values.values():
+        return sorted(labels, key=lambda label: values[label] or 0), False
+    if all(map(_DAY_OR_MONTH_FIRST.match, labels)):
+        orders = {tuple(order) for day_first in (True, False) if (order := _by_date(labels, day_first))}
+        if len(orders) == 1:
+            return list(orders.pop()), False
+    elif len({re.sub(r"[\W_]+", "", _NUMBER.sub("", label)).casefold() for label in labels}) == 1:
+        return sorted(labels, key=_numbers_in), False
+    return sorted(labels, key=shares.__getitem__), len(labels) > 1
+
+
+def _numbers_in(label: str) -> list[float]:
+    return [float(number.replace(",", ".")) for number in _NUMBER.findall(label)]
+
+
+def _by_date(labels: Sequence[str], day_first: bool) -> list[str] | None:
+    def date(label: str) -> tuple[datetime, list[float]]:
+        first, second, year = map(int, _DAY_OR_MONTH_FIRST.findall(label)[0])
+        return datetime(year or 2000, *((second, first) if day_first else (first, second))), _numbers_in(label)
+
+    try:
+        return sorted(labels, key=date)
+    except ValueError:
+        return None
+
+
+def selected(labels: Sequence[str], wanted: Sequence[str] | None, source: str) -> list[str]:
+    """The wanted stages, in the order of `labels`."""
+    chosen = list(labels) if wanted is None else _resolved(labels, wanted, source)
+    if len(chosen) > MAX_STAGES:
+        raise too_many_stages(source, f"{len(chosen):,}", chosen)
+    return [label for label in labels if label in chosen]
+
+
+def too_many_stages(source: str, count: str, examples: Sequence[str | None]) -> InputError:
+    return InputError(
+        "too_many_stages",
+        f"{source}: {count} stages ({listing(examples[:4])}, ...); the limit is {MAX_STAGES}. A stage is one step of "
+        "the ramp, not a timestamp. Check --experiment-col, or choose stages with --exp.",
+    )
+
+
+def _resolved(labels: Sequence[str], wanted: Sequence[str], source: str) -> list[str]:
+    """All of `wanted` are read on one scale, so `1,10` never means 100% and 10%."""
+
+    def by_number(name: str, scale: float) -> list[str]:
+        value = _value(name)
+        numbers = {label: found[0] for label in labels if len(found := _numbers_in(label)) == 1}
+        return [label for label, n in numbers.items() if value and math.isclose(n, value * scale, rel_tol=1e-6)]
+
+    def as_written(name: str) -> list[str]:
+        exact = [label for label in labels if identity(label) == identity(name)]
+        return exact or [label for label in labels if _value(name) is not None and _numbers_in(label) == [_value(name)]]
+
+    def scaled(scale: float) -> list[list[str]]:
+        return [as_written(name) if _value(name) == 0 else by_number(name, scale) for name in wanted]
+
+    fractions = all(0 <= (_value(label) or 0) <= 1 for label in labels)
+    readings = [[as_written(name) for name in wanted]]
+    if fractions and all("%" not in label for label in labels):
+        readings.insert(0 if any("%" in name for name in wanted) else 1, scaled(0.01))
+    if all(0 <= (_value(name) or 0) <= 1 and "%" not in name for name in wanted) and any("." in n for n in wanted):
+        readings.append(scaled(100))
+    for reading in readings:
+        if all(len(found) == 1 for found in reading) and len({found[0] for found in reading}) == len(wanted):
+            return [found[0] for found in reading]
+    closest = max(readings, key=lambda reading: sum(map(bool, reading)))
+    unknown = [name for name, found in zip(wanted, closest, strict=True) if len(found) != 1]
+    problem = f"no single stage is {listing(unknown)}" if unknown else "--exp names one stage twice"
+    raise InputError(
+        "unknown_stage", f"{source}: {problem}. It has {listing(labels, 30)}. Choose among them with --exp."
+    )

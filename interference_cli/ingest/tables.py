@@ -1,0 +1,95 @@
+"""What every format is read through: a table with named columns that yields chunks."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import polars as pl
+
+
+@dataclass(frozen=True)
+class Request:
+    columns: tuple[str, ...]
+    numeric: frozenset[str] = frozenset()  # columns that a text reader may try to parse as plain numbers
+    rows: int = 2**19  # per chunk, roughly
+
+
+@dataclass(frozen=True)
+class Chunk:
+    frame: pl.DataFrame
+    place: Callable[[int], str]  # a row of the frame, as "line 12" or "row 11" of its file
+    remarks: Counter[str] = field(default_factory=Counter)  # what the reader skipped or assumed
+
+
+class Table(ABC):
+    """Cheap to pickle when it stands for a file, so that workers can read it themselves."""
+
+    name: str
+    columns: list[str]
+    size: int  # bytes, as stored
+    partition: Mapping[str, str | None] = {}
+    separator: str | None = None  # of delimited text
+    has_header = True
+    sample = ""  # the first lines of text
+
+    @abstractmethod
+    def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
+        """The work of decoding is left to each callable, so that threads can share it."""
+
+    def splits(self) -> list["Table"]:
+        """Parts that different machines can read on their own."""
+        return [self]
+
+    @property
+    def all_columns(self) -> list[str]:
+        return [*self.columns, *(name for name in self.partition if name not in self.columns)]
+
+    def read(self, request: Request) -> Iterator[Callable[[], Chunk]]:
+        """Chunks with the columns that exist only in the file's path filled in."""
+        stored = tuple(name for name in request.columns if name in self.columns) or tuple(self.columns[:1])
+        constants = [pl.lit(self.partition[n], pl.String).alias(n) for n in request.columns if n not in self.columns]
+
+        def completed(decode: Callable[[], Chunk]) -> Callable[[], Chunk]:
+            def chunk() -> Chunk:
+                part = decode()
+                return Chunk(part.frame.with_columns(constants), part.place, part.remarks) if constants else part
+
+            return chunk
+
+        return map(completed, self.chunks(Request(stored, request.numeric, request.rows)))
+
+
+def numbered_from(first: int) -> Callable[[int], str]:
+    return lambda row: f"row {first + row + 1}"
+
+
+class FrameTable(Table):
+    """A table that is already in memory."""
+
+    def __init__(self, name: str, frame: pl.DataFrame) -> None:
+        self.name, self.frame = name, frame
+        self.columns, self.size = frame.columns, int(frame.estimated_size())
+
+    def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
+        frame = self.frame.select(pl.nth(self.columns.index(name)) for name in request.columns)
+        for first in range(0, frame.height, request.rows):
+            yield ready(Chunk(frame.slice(first, request.rows), numbered_from(first)))
+
+
+def ready(chunk: Chunk) -> Callable[[], Chunk]:
+    return lambda: chunk
+
+
+class RememberedTable(Table):
+    """Decodes a file once for the many ramps that it holds."""
+
+    def __init__(self, table: Table) -> None:
+        self.__dict__.update(table.__dict__)
+        self._table = table
+        self._chunks: dict[Request, list[Chunk]] = {}
+
+    def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
+        if request not in self._chunks:
+            self._chunks[request] = [decode() for decode in self._table.chunks(request)]
+        return map(ready, self._chunks[request])

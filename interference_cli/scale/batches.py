@@ -1,0 +1,63 @@
+"""Rows on their way from files to shards, ordered by the first byte of their key so that any range is one slice."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from interference_cli.core.arrays import Ints
+
+BUCKETS = 256
+
+
+@dataclass(frozen=True)
+class Rows:
+    columns: dict[str, Any]
+    labels: Any  # what this batch's codes stand for
+
+
+@dataclass(frozen=True)
+class Batch:
+    rows: Rows
+    offsets: Ints
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Batch":
+        buckets = (rows.columns["key"] >> np.uint64(56)).astype(np.uint8)
+        order = np.argsort(buckets, kind="stable")
+        offsets = np.append(np.searchsorted(buckets.take(order), np.arange(BUCKETS, dtype=np.uint8)), len(order))
+        return cls(Rows({name: values.take(order) for name, values in rows.columns.items()}, rows.labels), offsets)
+
+    @property
+    def size(self) -> int:
+        return sum(values.nbytes for values in self.rows.columns.values())
+
+    def within(self, buckets: range) -> Rows:
+        part = slice(self.offsets[buckets.start], self.offsets[buckets.stop])
+        return Rows({name: values[part] for name, values in self.rows.columns.items()}, self.rows.labels)
+
+    def spilled(self, path: Path) -> "SpilledBatch":
+        layout = {}
+        with path.open("wb") as file:
+            for name, values in self.rows.columns.items():
+                layout[name] = (file.tell(), values.dtype)
+                file.write(values.data)
+        return SpilledBatch(path, layout, self.rows.labels, self.offsets)
+
+
+@dataclass(frozen=True)
+class SpilledBatch:
+    path: Path
+    layout: dict[str, tuple[int, Any]]
+    labels: Any
+    offsets: Ints
+
+    def within(self, buckets: range) -> Rows:
+        start, stop = int(self.offsets[buckets.start]), int(self.offsets[buckets.stop])
+        columns = {}
+        with self.path.open("rb") as file:
+            for name, (position, dtype) in self.layout.items():
+                file.seek(position + start * dtype.itemsize)
+                columns[name] = np.frombuffer(file.read((stop - start) * dtype.itemsize), dtype, stop - start)
+        return Rows(columns, self.labels)

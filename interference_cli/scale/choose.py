@@ -1,0 +1,10 @@
+from interference_cli.options import Options
+from interference_cli.scale.local import LocalRunner
+
+
+def runner_for(options: Options) -> LocalRunner:
+    if options.scheduler is None:
+        return LocalRunner(options.threads, options.memory_limit, options.scratch)
+    from interference_cli.scale.cluster import ClusterRunner
+
+    return ClusterRunner(options.scheduler, options.threads, options.memory_limit, options.scratch)

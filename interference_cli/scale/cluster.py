@@ -1,0 +1,166 @@
+"""The same blocks on a Dask cluster. Held values are futures, so a lost worker's share is simply computed again."""
+
+import logging
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from operator import getitem
+from typing import Any, Self, TypeVar
+
+from interference_cli.core.panel import Panel
+from interference_cli.core.runner import Calls, Held, tracked
+from interference_cli.errors import InputError, UsageError
+from interference_cli.scale.batches import Batch, Rows
+from interference_cli.scale.local import Job, LocalRunner
+from interference_cli.scale.processes import on_one_blas_thread
+from interference_cli.version import __version__
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+CONNECT_SECONDS = 5
+WORKER_SECONDS = 30  # an autoscaled cluster may start empty
+_MOST_TRANSFERS = 16_384  # jobs times ranges; beyond it, neighbouring ranges travel together
+
+# Built-ins and a string, because a worker with another ifx, or none, could not unpickle a function of ours.
+_VERSION_ON_WORKER = (
+    "__import__('interference_cli').__version__ "
+    "if __import__('importlib.util').util.find_spec('interference_cli') else 'none'"
+)
+
+
+class ClusterRunner(LocalRunner):
+    in_process = False
+
+    def __init__(self, scheduler: str, threads: int | None, memory_limit: int | None, scratch: str | None) -> None:
+        super().__init__(threads, memory_limit, scratch)
+        self.scheduler, self.worker_memory = scheduler, memory_limit
+
+    def __enter__(self) -> Self:
+        try:
+            import distributed
+        except ImportError:
+            raise UsageError(
+                "missing_extra", "--scheduler needs the dask extra. In the ifx checkout: pip install '.[dask]'"
+            ) from None
+        super().__enter__()
+        try:
+            self.client = self._exits.enter_context(self._connected(distributed))
+            self._check_workers()
+        except BaseException:
+            self._exits.close()
+            raise
+        return self
+
+    def _connected(self, distributed: Any) -> Any:
+        address = self.scheduler
+        if address == "local":
+            import dask
+
+            quiet = {"temporary-directory": str(self.scratch_file()), "distributed.scheduler.http.routes": []}
+            self._exits.enter_context(dask.config.set(quiet))
+            cluster = distributed.LocalCluster(
+                n_workers=self.threads,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=self.worker_memory // self.threads if self.worker_memory else "auto",
+                silence_logs=logging.CRITICAL,
+            )
+            address = self._exits.enter_context(cluster)
+        try:
+            timeout = WORKER_SECONDS if self.scheduler == "local" else CONNECT_SECONDS
+            return distributed.Client(address, timeout=timeout, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(
+                "scheduler_unreachable",
+                f"No Dask scheduler answers at {self.scheduler} ({error}). Check the address, as in tcp://host:8786, "
+                "or use --scheduler local.",
+            ) from None
+
+    def _check_workers(self) -> None:
+        try:
+            self.client.wait_for_workers(1, timeout=WORKER_SECONDS)
+        except TimeoutError:
+            raise InputError(
+                "no_workers", f"The Dask scheduler at {self.scheduler} has no workers. Start some with `dask worker`."
+            ) from None
+        versions = self.client.run(eval, _VERSION_ON_WORKER, {}, on_error="ignore")
+        if others := sorted(set(versions.values()) - {__version__}):
+            raise InputError(
+                "version_mismatch",
+                f"This is ifx version {__version__}, but workers at {self.scheduler} have: {', '.join(others)}. "
+                "Install the same version on every worker.",
+            )
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self.client.submit(on_one_blas_thread, function, *arguments, pure=False)
+
+    def _results(self, futures: Sequence[Any], label: str = "") -> list[Any]:
+        from distributed import KilledWorker
+        from distributed.client import FutureCancelledError
+
+        try:
+            return list(tracked((future.result() for future in futures), label, len(futures)))
+        except (KilledWorker, FutureCancelledError) as error:
+            raise InputError(
+                "cluster_failed",
+                f"The cluster at {self.scheduler} lost this run ({type(error).__name__}). Workers that keep dying "
+                "are usually short of memory; see their logs.",
+            ) from None
+
+    def _parted(self, pairs: Sequence[Any], label: str) -> tuple[list[Held], list[Any]]:
+        """Leave the first of each pair on its worker, and fetch the second."""
+        held, notes = ([self.client.submit(getitem, pair, side, pure=False) for pair in pairs] for side in (0, 1))
+        return held, self._results(notes, label)
+
+    def map(self, function: Callable[..., R], calls: Calls, label: str = "") -> list[R]:
+        return self._results([self._submit(function, *call) for call in calls], label)
+
+    def hold(self, function: Callable[..., Any], *arguments: Any) -> Held:
+        return self._submit(function, *arguments)
+
+    def concurrently(self, function: Callable[[T], R], items: Sequence[T], label: str = "") -> list[R]:
+        executor = ThreadPoolExecutor(min(len(items), 32))
+        try:
+            return list(tracked(executor.map(function, items), label, len(items)))
+        finally:
+            executor.shutdown(wait=False, cancel_futures=True)
+
+    def scan(self, jobs: Sequence[Job], label: str) -> tuple[list[Held], list[Any]]:
+        batches, notes = self._parted([self._submit(_run_job, job) for job in jobs], label)
+        return batches, [note for job_notes in notes for note in job_notes]
+
+    def regroup(
+        self, batches: list[Held], ranges: Sequence[range], assemble: Callable[..., tuple[Panel, Any]], *arguments: Any
+    ) -> tuple[list[Held], list[Any]]:
+        together = -(-len(ranges) * len(batches) // _MOST_TRANSFERS)
+        pairs = []
+        for start in range(0, len(ranges), together):
+            group = tuple(ranges[start : start + together])
+            parcels = [self.client.submit(_cut, held, group, pure=False) for held in batches]
+            pairs += [self._submit(_assemble, parcels, place, assemble, *arguments) for place in range(len(group))]
+        batches.clear()
+        return self._parted(pairs, "Joining stages")
+
+    def revised(self, pieces: list[Held], function: Callable[..., Panel], *arguments: Any) -> list[Held]:
+        return [self._submit(function, piece, *arguments) for piece in pieces]
+
+    def replicate(self, function: Callable[..., Any], calls: Calls, label: str) -> list[Any]:
+        return self.map(function, calls, label)
+
+    def require_room(self, size: int) -> None:
+        """The workers' memory is Dask's to manage."""
+
+
+def _run_job(job: Job) -> tuple[list[Batch], list[Any]]:
+    results = [task() for task in job()]
+    return [batch for batch, _ in results if batch is not None], [note for _, note in results]
+
+
+def _cut(batches: list[Batch], ranges: Sequence[range]) -> list[list[Rows]]:
+    return [[batch.within(buckets) for batch in batches] for buckets in ranges]
+
+
+def _assemble(parcels: list[list[list[Rows]]], place: int, assemble: Callable[..., R], *arguments: Any) -> R:
+    return assemble([rows for parcel in parcels for rows in parcel[place]], *arguments)

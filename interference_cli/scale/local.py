@@ -1,0 +1,172 @@
+"""One machine: a pool of threads, and a scratch folder for whatever does not fit in memory."""
+
+import errno
+import pickle
+import shutil
+import tempfile
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import chain, count
+from pathlib import Path
+from typing import Any, Self, TypeAlias
+
+from threadpoolctl import threadpool_limits
+
+from interference_cli.core.panel import Panel
+from interference_cli.core.runner import POOL, Calls, Held, Runner, parallel_map, using
+from interference_cli.errors import InputError
+from interference_cli.scale import machine
+from interference_cli.scale.batches import Batch, SpilledBatch
+
+# A job is a stretch of input. It yields one task per chunk, and a task gives that chunk's rows and a note on them.
+Task: TypeAlias = Callable[[], tuple[Batch | None, Any]]
+Job: TypeAlias = Callable[[], Iterable[Task]]
+
+_RESTING_SHARE = 0.3  # of the limit, for data at rest; the rest is for the libraries and the work in flight
+_BYTES_PER_THREAD = 400 * 10**6
+
+
+@dataclass(frozen=True)
+class _SpilledPanel:
+    path: Path
+
+
+class LocalRunner(Runner):
+    """A context manager: leaving it, for any reason, stops the threads and removes the scratch folder."""
+
+    in_process = True
+
+    def __init__(self, threads: int | None = None, memory_limit: int | None = None, scratch: str | None = None) -> None:
+        self.memory = memory_limit or machine.memory()
+        self.threads = max(1, min(threads or machine.cores(), self.memory // _BYTES_PER_THREAD))
+        self._scratch_root = scratch
+        self._scratch: Path | None = None
+        self._files = count()
+        self._resting = 0
+        self._lock = threading.Lock()
+        self._exits = ExitStack()
+
+    def __enter__(self) -> Self:
+        if self._scratch_root is not None:
+            self.scratch_file()  # a bad --scratch should fail now, not after an hour of reading
+        self._exits.callback(self._remove_scratch)
+        # Our threads already fill the cores, and one BLAS thread adds in one order whatever --threads is.
+        self._exits.enter_context(threadpool_limits(1))
+        if self.threads > 1:
+            executor = ThreadPoolExecutor(self.threads)
+            self._exits.callback(executor.shutdown, cancel_futures=True)
+            self._exits.enter_context(using(POOL, (executor, self.threads)))
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._exits.close()
+
+    def scan(self, jobs: Sequence[Job], label: str) -> tuple[list[Held], list[Any]]:
+        """Run every task of every job. The batches are held; the notes come back."""
+
+        def run(task: Task) -> tuple[Held, Any]:
+            batch, note = task()
+            if batch is None or self._fits(batch.size):
+                return batch, note
+            with self.writing():
+                return batch.spilled(self.scratch_file()), note
+
+        results = list(parallel_map(run, chain.from_iterable(job() for job in jobs), label))
+        return [batch for batch, _ in results if batch is not None], [note for _, note in results]
+
+    def regroup(
+        self, batches: list[Held], ranges: Sequence[range], assemble: Callable[..., tuple[Panel, Any]], *arguments: Any
+    ) -> tuple[list[Held], list[Any]]:
+        """`assemble(rows, *arguments)` on each range of buckets. The panels are held, and the batches let go."""
+
+        def run(buckets: range) -> tuple[Held, Any]:
+            panel, note = assemble([batch.within(buckets) for batch in batches], *arguments)
+            return self._rested(panel), note
+
+        results = list(parallel_map(run, ranges, "Joining stages"))
+        for batch in batches:
+            if isinstance(batch, SpilledBatch):
+                batch.path.unlink()
+        batches.clear()
+        return [panel for panel, _ in results], [note for _, note in results]
+
+    def revised(self, pieces: list[Held], function: Callable[..., Panel], *arguments: Any) -> list[Held]:
+        return list(parallel_map(lambda piece: self._rested(function(_opened(piece), *arguments)), pieces))
+
+    def replicate(self, function: Callable[..., Any], calls: Calls, label: str) -> list[Any]:
+        """Like `map`, for many small simulations."""
+        from interference_cli.scale.processes import in_processes
+
+        return in_processes(function, calls, self.threads, label)
+
+    def opened(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(
+            [_opened(item) for item in value] if type(value) is list else _opened(value) for value in arguments
+        )
+
+    def require_room(self, size: int) -> None:
+        if size > self.memory:
+            raise InputError(
+                "needs_memory",
+                f"Graphs, clusters, small strata, custom statistics and fake ramps need all units in memory at once: "
+                f"about {size / 1e6:,.0f}MB here, with {self.memory / 1e6:,.0f}MB allowed. Raise --memory-limit, or "
+                "run the horizontal test without them.",
+            )
+
+    @contextmanager
+    def one_ramp(self) -> Iterator[None]:
+        """Gives back the memory and the spilled files of what is loaded inside, so that ramps do not pile up."""
+        resting, first = self._resting, next(self._files)
+        try:
+            yield
+        finally:
+            self._resting = resting
+            if self._scratch:
+                for number in range(first, next(self._files)):
+                    (self._scratch / str(number)).unlink(missing_ok=True)
+
+    def scratch_file(self) -> Path:
+        with self._lock, self.writing():
+            self._scratch = self._scratch or Path(tempfile.mkdtemp(prefix="ifx-", dir=self._scratch_root))
+            return self._scratch / str(next(self._files))
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            folder = self._scratch_root or tempfile.gettempdir()
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            raise InputError(
+                "disk_full" if full else "scratch_unwritable",
+                f"{folder}: {'the disk is full' if full else 'cannot write scratch files'} ({error.strerror}). "
+                "Point --scratch at a folder with room, or raise --memory-limit.",
+            ) from None
+
+    def _fits(self, size: int) -> bool:
+        with self._lock:
+            fits = self._resting + size <= _RESTING_SHARE * self.memory
+            self._resting += size * fits
+            return fits
+
+    def _rested(self, panel: Panel) -> Held:
+        if self._fits(sum(array.nbytes for array in panel.arrays().values())):
+            return panel
+        path = self.scratch_file()
+        with self.writing(), path.open("wb") as file:
+            pickle.dump(panel, file, protocol=5)
+        return _SpilledPanel(path)
+
+    def _remove_scratch(self) -> None:
+        if self._scratch:
+            shutil.rmtree(self._scratch, ignore_errors=True)
+
+
+def _opened(value: Any) -> Any:
+    if not isinstance(value, _SpilledPanel):
+        return value
+    with value.path.open("rb") as file:
+        return pickle.load(file)  # our own file, in a folder that only this user can enter
