@@ -1,0 +1,88 @@
+"""The public functions. The command line is a thin layer over them.
+
+`data` is a path, folder, pattern or URL, a Polars, Arrow or pandas table, or a list of those. The keywords are the
+command's options with underscores; `config=` names a TOML file, over which the other keywords win.
+"""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from interference_cli.errors import UsageError
+from interference_cli.options import Options, defaults_for, flag, names_for, options_for
+from interference_cli.parsing import several
+
+if TYPE_CHECKING:
+    from interference_cli.report.model import Report
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _with_keywords(function: F) -> F:
+    """Show the command's options in place of **options, for help() and notebooks."""
+    signature, defaults = inspect.signature(function), defaults_for(function.__name__)
+    keywords = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(defaults, name, None))
+        for name in (*names_for(function.__name__), "config")
+    ]
+    leading = list(signature.parameters.values())[:-1]
+    function.__dict__["__signature__"] = signature.replace(parameters=[*leading, *keywords])
+    return function
+
+
+def _options(command: str, keywords: Mapping[str, Any]) -> Options:
+    given = {name: value for name, value in keywords.items() if name != "config"}
+    if keywords.get("config") is None:
+        return options_for(command, given)
+    from interference_cli.config import OUTPUT_KEYS, read_config
+
+    stored = read_config(Path(os.fspath(keywords["config"])), command)
+    return options_for(command, {name: value for name, value in stored.items() if name not in OUTPUT_KEYS} | given)
+
+
+@_with_keywords
+def horizontal(data: Any, **options: Any) -> "Report":
+    """Test whether the treatment effect moves between the stages of a ramp. Needs no graph."""
+    settings = _options("horizontal", options)
+    from interference_cli.workflows.single import run_test
+
+    return run_test("horizontal", "horizontal", data, settings)
+
+
+@_with_keywords
+def vertical(data: Any, **options: Any) -> "Report":
+    """Test whether outcomes depend on the treatment of neighbours in a graph."""
+    settings = _options("vertical", options)
+    from interference_cli.workflows.single import run_test
+
+    return run_test("vertical", "vertical", data, settings)
+
+
+@_with_keywords
+def aggregate(data: Any = None, *, results: Any = None, **options: Any) -> "Report":
+    """Repeat a test over many splits or matchings and merge the p-values, or merge saved `results`."""
+    if results is not None:
+        unused = [flag(name) for name, value in options.items() if name not in ("merge", "alpha") and value is not None]
+        if data is not None or unused:
+            raise UsageError(
+                "bad_option", f"--results takes only --merge and --alpha, not {', '.join(unused) or 'data'}."
+            )
+        from interference_cli.workflows.saved import merge_saved
+
+        return merge_saved(several(results), options_for("aggregate", {**options, "test": "horizontal"}))
+    settings = _options("aggregate", options)
+    assert settings.test is not None
+    from interference_cli.workflows.single import run_test
+
+    return run_test("aggregate", settings.test, data, settings)
+
+
+@_with_keywords
+def screen(data: Any, **options: Any) -> "Report":
+    """Run every test that applies on one ramp or many, correct across them all, and rank the results."""
+    settings = _options("screen", options)
+    from interference_cli.workflows.screen import run_screen
+
+    return run_screen(data, settings)

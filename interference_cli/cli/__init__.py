@@ -1,0 +1,1 @@
+"""The Typer commands. Nothing heavy is imported until a command runs."""

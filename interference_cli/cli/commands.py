@@ -1,0 +1,129 @@
+"""The commands, their help and their examples."""
+
+from typing import Annotated
+
+import typer
+
+from interference_cli.cli.flags import Invocation, register
+from interference_cli.version import __version__
+
+app = typer.Typer(
+    name="ifx",
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="\b\nExamples:\n  ifx horizontal --exp 10,25 ramp.parquet\n"
+    "  ifx screen ramp.parquet --edges edges.csv --gate\n\n"
+    "Exit codes: 0 ran, 1 internal error, 2 usage, 3 bad input, 4 nothing testable, 5 interference under --gate.",
+)
+simulate = typer.Typer(rich_markup_mode=None, no_args_is_help=True)
+app.add_typer(simulate, name="simulate", help="Make ramps, study power, or run fake ramps on your data.")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"ifx {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Test a ramped A/B test for interference between units, with exact permutation tests."""
+
+
+def _test(invocation: Invocation) -> int:
+    from interference_cli.cli.testing import run
+
+    return run(invocation)
+
+
+@register(
+    app,
+    "horizontal",
+    "ifx horizontal --exp 10,25 ramp.parquet",
+    "ifx horizontal ramp.csv --outcome revenue,clicks --covariates pre_spend",
+    "ifx horizontal ramp.parquet --preset paper --json --gate",
+)
+def _horizontal(invocation: Invocation) -> int:
+    """Does the effect move between stages? Needs no graph."""
+    return _test(invocation)
+
+
+@register(
+    app,
+    "vertical",
+    "ifx vertical ramp.parquet --edges friends.csv",
+    "ifx vertical ramp.parquet --edges keywords.csv --bipartite",
+    "ifx vertical ramp.parquet --group-col category --exposure count",
+)
+def _vertical(invocation: Invocation) -> int:
+    """Do outcomes depend on neighbours' treatment?"""
+    return _test(invocation)
+
+
+@register(
+    app,
+    "aggregate",
+    "ifx aggregate ramp.parquet --test horizontal --preset paper --repeats 20",
+    "ifx aggregate ramp.parquet --test vertical --edges a.csv --edges b.csv",
+    "ifx aggregate --results seed1.json seed2.json",
+)
+def _aggregate(invocation: Invocation) -> int:
+    """Merge a test over repeats, graphs or saved results."""
+    return _test(invocation)
+
+
+@register(
+    app,
+    "screen",
+    "ifx screen ramp.parquet --edges friends.csv --output report.html",
+    "ifx screen ramps.parquet --by test_id --outcome revenue,clicks --gate",
+    "ifx screen 'exports/*.parquet' --each --correction bh --output ranked.csv",
+)
+def _screen(invocation: Invocation) -> int:
+    """Run every test and check, and rank ramps by verdict."""
+    return _test(invocation)
+
+
+@register(
+    simulate,
+    "data",
+    "ifx simulate data --output ramp.parquet --edges-output edges.csv",
+    "ifx simulate data --model marketplace --units 1000000 --output ramp.parquet",
+)
+def _data(invocation: Invocation) -> int:
+    """Write a simulated ramp, and its network."""
+    from interference_cli.cli.simulating import write_data
+
+    return write_data(invocation)
+
+
+@register(
+    simulate,
+    "power",
+    "ifx simulate power --signal 0,0.1,0.2,0.3 --output power.png",
+    "ifx simulate power --edges friends.csv --tests horizontal,alg5 --json",
+)
+def _power(invocation: Invocation) -> int:
+    """Measure the tests' power on simulated ramps."""
+    from interference_cli.cli.simulating import study
+
+    return study(invocation)
+
+
+@register(
+    simulate,
+    "aa",
+    "ifx simulate aa ramp.parquet --outcome revenue",
+    "ifx simulate aa panel.csv --exp 2,11 --ramp 1,5 --replications 2000",
+)
+def _aa(invocation: Invocation) -> int:
+    """Count false alarms with fake ramps on untreated units."""
+    from interference_cli.cli.simulating import study
+
+    return study(invocation)

@@ -1,0 +1,59 @@
+"""The entry point: every way that a run can end becomes a message and an exit code."""
+
+import json
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+
+import typer
+
+from interference_cli.cli.commands import app
+from interference_cli.cli.state import ARGUMENTS, WANTS_JSON
+from interference_cli.errors import IfxError, InputError, UsageError
+from interference_cli.version import SCHEMA_VERSION
+
+
+def run(arguments: Sequence[str]) -> int:
+    ARGUMENTS.set(tuple(arguments))
+    WANTS_JSON.set("--json" in arguments)  # until the config file has had its say
+    try:
+        return int(app(list(arguments), prog_name="ifx", standalone_mode=False) or 0)
+    except IfxError as error:
+        return _failed(error)
+    except typer.TyperException as error:
+        if type(error).__name__ == "NoArgsIsHelpError":
+            typer.echo(error.format_message(), err=True)
+            return UsageError.exit_code
+        return _failed(UsageError("usage", f"{error.format_message().rstrip('.')}. See --help."))
+    except MemoryError:
+        return _failed(InputError("out_of_memory", "Out of memory. Set --memory-limit, or use a larger machine."))
+    except Exception as error:
+        if os.environ.get("IFX_DEBUG"):
+            raise
+        message = f"A bug in ifx ({type(error).__name__}: {error}). Please report it; IFX_DEBUG=1 shows where."
+        return _failed(IfxError("internal", message))
+
+
+def _failed(error: IfxError) -> int:
+    from interference_cli.cli.streams import complain, emit
+
+    if WANTS_JSON.get():
+        document = {"schema_version": SCHEMA_VERSION, "error": {"code": error.code, "message": error.message}}
+        with suppress(IfxError):
+            emit(json.dumps(document, indent=2) + "\n")
+    complain(error.message)
+    return error.exit_code
+
+
+def _terminate(number: int, _frame: object) -> None:
+    raise SystemExit(128 + number)  # unwinds like Ctrl-C, so scratch and partial files are removed
+
+
+def main() -> None:
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), _terminate)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we never use its pool, and starting one takes time
+    sys.exit(run(sys.argv[1:]))

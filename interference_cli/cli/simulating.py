@@ -1,0 +1,65 @@
+"""Running the `simulate` commands."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from interference_cli.cli.flags import Invocation
+from interference_cli.cli.outputs import checked_outputs, write
+from interference_cli.cli.streams import emit, present, working
+from interference_cli.errors import UsageError, printable
+from interference_cli.options import options_for
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+def write_data(invocation: Invocation) -> int:
+    options = options_for("data", invocation.options)
+    if not invocation.output:
+        raise UsageError("bad_option", "simulate data needs --output FILE, a .parquet or .csv.")
+    names = [*invocation.output, *([invocation.edges_output] if invocation.edges_output else [])]
+    paths = checked_outputs(invocation, names, (".parquet", ".csv"))
+    with working(invocation):
+        from interference_cli.simulate.data import simulated_ramp
+
+        ramp, units = simulated_ramp(options, invocation.edges_output is not None)
+    for place, path in enumerate(paths):
+        frame = ramp if place < len(invocation.output) else units.edges()
+        write(path, partial(_write_frame, frame, path.suffix.lower()))
+        if not invocation.quiet:
+            emit(f"Wrote {frame.height:,} rows to {printable(str(path))}.\n")
+    return 0
+
+
+def _write_frame(frame: "pl.DataFrame", suffix: str, path: Path) -> None:
+    from polars.exceptions import ComputeError
+
+    try:
+        frame.write_csv(path) if suffix == ".csv" else frame.write_parquet(path)
+    except ComputeError as error:  # how Polars reports a full disk
+        raise OSError(0, str(error)) from None
+
+
+def study(invocation: Invocation) -> int:
+    is_power = invocation.command == "power"
+    with working(invocation):
+        options = options_for(invocation.command, invocation.options)
+        paths = checked_outputs(
+            invocation, invocation.output, (".json", ".csv", *((".png", ".svg") if is_power else ()))
+        )
+        from interference_cli.report import spreadsheet, studies
+        from interference_cli.simulate.aa import aa_study
+        from interference_cli.simulate.power import power_study
+
+        found = power_study(options) if is_power else aa_study(invocation.data, options)
+    present(invocation, found.to_json(), found.warnings, partial(studies.show, found))
+    for path in paths:
+        kind = path.suffix.lower()[1:]
+        if kind in ("png", "svg"):
+            from interference_cli.report.plots import power_curves
+
+            write(path, power_curves(found.results, options.model, options.alpha, kind))
+        else:
+            write(path, found.to_json() if kind == "json" else spreadsheet.table(found.results))
+    return 0

@@ -1,0 +1,172 @@
+"""The records that a run returns. Their fields are the JSON keys, so they may be added to and never changed."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any, Literal
+
+from interference_cli.core.notice import Notice
+from interference_cli.version import SCHEMA_VERSION, __version__
+
+Verdict = Literal["interference", "drift_other_cause", "no_evidence", "not_testable"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    label: str
+    units: int
+    treated: int
+    allocation: float | None
+    difference_in_means: float | None
+    low: float | None
+    high: float | None
+    control_mean: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Drift:
+    """The effect in the last stage minus that in the first, among the units treated in both."""
+
+    first: str
+    last: str
+    estimate: float
+    low: float | None
+    high: float | None
+    units: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Histogram:
+    """The permuted statistics, in equal bins from `low` to `high`."""
+
+    low: float
+    high: float
+    counts: tuple[int, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphResult:
+    name: str
+    p_value: float | None
+    z: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spread:
+    """The p-values that were merged into one."""
+
+    rule: str
+    p_values: tuple[float, ...]
+    min: float
+    median: float
+    max: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    outcome: str
+    test: str
+    statistic: str | None = None
+    observed: float | None = None
+    p_value: float | None = None
+    p_adjusted: float | None = None
+    reject: bool = False
+    permutations: int = 0
+    units: int = 0
+    stages: tuple[Stage, ...] = ()
+    reason: str | None = None
+    verdict: Verdict = "not_testable"
+    next_step: str = ""
+    preset: str | None = None
+    method: str | None = None
+    z: float | None = None
+    p_time: float | None = None
+    p_role: float | None = None
+    p_spillover: float | None = None
+    drift: Drift | None = None
+    detectable_drift: float | None = None
+    diagnostics: tuple[str, ...] = ()
+    other_causes: tuple[str, ...] = ()
+    sizes: Mapping[str, int] = field(default_factory=dict)
+    histogram: Histogram | None = None
+    graphs: tuple[GraphResult, ...] = ()
+    spread: Spread | None = None
+    ramp: str | None = None
+    rank: int | None = None
+    error: str | None = None
+    p_horizontal: float | None = None
+    p_vertical: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphSummary:
+    name: str
+    nodes: int
+    matched_nodes: int
+    edges: int
+    rows: int | None = None
+    self_loops: int = 0
+    repeated_rows: int = 0
+    unmatched_rows: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class RampSummary:
+    """What was read for one ramp."""
+
+    ramp: str | None = None
+    rows: int
+    rows_outside_where: int
+    rows_outside_exp: int
+    units: int
+    fingerprints: Mapping[str, str]
+    graphs: tuple[GraphSummary, ...] = ()
+
+
+class Document:
+    """A dataclass that is also one strict JSON document."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"schema_version": SCHEMA_VERSION, "ifx_version": __version__, **_plain(self)}
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report(Document):
+    command: str
+    settings: Mapping[str, Any]
+    results: tuple[Result, ...]
+    warnings: tuple[Notice, ...] = ()
+    inputs: tuple[RampSummary, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study(Document):
+    """What a `simulate` command found."""
+
+    command: str
+    settings: Mapping[str, Any]
+    results: tuple[Mapping[str, Any], ...]
+    warnings: tuple[Notice, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class PowerStudy(Study):
+    detectable: tuple[Mapping[str, Any], ...]
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {item.name: _plain(getattr(value, item.name)) for item in fields(value)}
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return finite(value) if isinstance(value, float) else value
+
+
+def finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

@@ -1,0 +1,125 @@
+"""The figures, drawn without pyplot so that nothing needs a display or global state."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from interference_cli.errors import printable
+from interference_cli.report.model import Result
+from interference_cli.report.wording import number
+
+BLUE, RED, GREY = "#2563a8", "#c0392b", "#9aa5b1"
+_SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_STYLE: dict[Any, Any] = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 11,
+    "font.size": 10,
+    "legend.frameon": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "ifx",  # the same report gives the same bytes
+    "text.parse_math": False,  # a dollar in a label is a dollar
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text, not ours
+        yield
+
+
+def encoded(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    metadata = dict.fromkeys(("Date", "Creator", "Format", "Type")) if kind == "svg" else {"Software": None}
+    figure.savefig(buffer, format=kind, dpi=130, metadata=metadata)
+    return buffer.getvalue()
+
+
+def inline_figures(result: Result, level: str) -> list[str]:
+    """SVG elements for a page: the effect by stage, and the permutation distribution."""
+    drawings: list[Callable[[Axes], None]] = []
+    if any(stage.difference_in_means is not None for stage in result.stages):
+        drawings.append(lambda axes: draw_effects(axes, result, level))
+    if result.histogram and result.observed is not None:
+        drawings.append(lambda axes: draw_distribution(axes, result))
+    elements = []
+    with styled():
+        for draw in drawings:
+            figure = Figure((4.6, 3.0), layout="constrained")
+            draw(figure.subplots())
+            svg = encoded(figure, "svg").decode()
+            # A page needs no prologue or namespaces, and the groups' ids would repeat from figure to figure.
+            elements.append(re.sub(r' xmlns(:\w+)?="[^"]*"|(?<=<g) id="[^"]*"', "", svg[svg.index("<svg") :]))
+    return elements
+
+
+def draw_effects(axes: Axes, result: Result, level: str) -> None:
+    stages = [stage for stage in result.stages if stage.difference_in_means is not None]
+    shares = np.array([stage.allocation for stage in stages], dtype=float)
+    effects = np.array([stage.difference_in_means for stage in stages], dtype=float)
+    margins = np.array([stage.high for stage in stages], dtype=float) - effects
+    axes.errorbar(shares, effects, np.abs(margins), color=BLUE, marker="o", capsize=4)
+    axes.xaxis.set_major_formatter(PercentFormatter(1, None))
+    axes.margins(0.12)
+    axes.grid(axis="y", alpha=0.25)
+    axes.set(title=f"Effect by stage, with {level} intervals", xlabel="Share treated", ylabel="Difference in means")
+
+
+def draw_distribution(axes: Axes, result: Result) -> None:
+    histogram, observed = result.histogram, result.observed
+    assert histogram is not None and observed is not None
+    axes.stairs(
+        histogram.counts, np.linspace(histogram.low, histogram.high, len(histogram.counts) + 1), fill=True, color=GREY
+    )
+    limit = histogram.high + 2 * (histogram.high - histogram.low)
+    label = f"Observed, {number(observed)}" + (" (off the scale)" if observed > limit else "")
+    axes.axvline(
+        min(observed, limit),
+        color=RED,
+        linewidth=2,
+        linestyle="--" if observed > limit else "-",
+        ymax=0.84,
+        label=label,
+    )
+    axes.set_ylim(0, 1.25 * max(histogram.counts))
+    axes.legend(loc="upper right", borderaxespad=0)
+    name = printable(result.statistic or "")
+    axes.set(title="What chance alone would give", xlabel=f"Permuted statistic ({name})", ylabel="Permutations")
+
+
+def power_curves(points: Sequence[Mapping[str, Any]], model: str, alpha: float, kind: str) -> bytes:
+    """One panel per common variance, one curve per test."""
+    variances, tests = (list(dict.fromkeys(point[key] for point in points)) for key in ("common_variance", "test"))
+    with styled():
+        figure = Figure((max(6.0, 3.3 * len(variances)), 3.9), layout="constrained")
+        panels = figure.subplots(1, len(variances), sharey=True, squeeze=False)[0]
+        for axes, variance in zip(panels, variances, strict=True):
+            for place, test in enumerate(tests):
+                curve = [point for point in points if (point["test"], point["common_variance"]) == (test, variance)]
+                signal, power, low, high = (
+                    [point[key] for point in curve] for key in ("signal", "power", "low", "high")
+                )
+                colour = _SERIES[place % len(_SERIES)]
+                axes.plot(signal, power, color=colour, marker="os^Dv<>p"[place % 8], markersize=4, label=test)
+                axes.fill_between(signal, low, high, color=colour, alpha=0.15, linewidth=0)
+            axes.axhline(alpha, color=GREY, linestyle=":", linewidth=1)
+            axes.grid(alpha=0.25)
+            axes.set(title=f"Common variance {variance:g}", xlabel="Signal", ylim=(0, 1.02))
+        panels[0].set_ylabel("Power")
+        figure.suptitle(f"Power under the {model} model")
+        figure.legend(
+            *panels[0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=min(len(tests), 2 + 2 * len(variances)),
+        )
+        return encoded(figure, kind)

@@ -1,0 +1,109 @@
+"""A report for a terminal. Users' text only ever enters as `Text`, which rich does not parse."""
+
+from collections.abc import Iterable, Iterator
+
+from rich import box
+from rich.console import Console, RenderableType
+from rich.padding import Padding
+from rich.table import Table
+from rich.text import Text
+
+from interference_cli.core.notice import Notice
+from interference_cli.errors import printable
+from interference_cli.report import wording
+from interference_cli.report.model import Histogram, Report, Result
+from interference_cli.report.wording import Grid
+
+_STYLES = {"interference": "red", "drift_other_cause": "yellow", "no_evidence": "green", "not_testable": "magenta"}
+_BAR_HEIGHT = 3
+
+
+def text(value: str, style: str = "") -> Text:
+    return Text(printable(value), style)
+
+
+def grid_table(grid: Grid) -> Table:
+    headings, rows = grid
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading in headings:
+        is_text = heading in wording.TEXT_COLUMNS
+        keep = not is_text or heading == "Verdict"  # long names fold; numbers never do
+        table.add_column(text(heading), justify="left" if is_text else "right", no_wrap=keep, overflow="fold")
+    styles = {wording.VERDICTS[verdict]: style for verdict, style in _STYLES.items()}
+    for row in rows:
+        cells = zip(headings, row, strict=True)
+        table.add_row(*(text(cell, styles[cell] if heading == "Verdict" else "") for heading, cell in cells))
+    return table
+
+
+def labelled(lines: Iterable[tuple[str, str]]) -> Table:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="dim", no_wrap=True)
+    table.add_column(overflow="fold")
+    for label, value in lines:
+        table.add_row(text(label), text(value))
+    return table
+
+
+def show_warnings(warnings: Iterable[Notice], console: Console) -> None:
+    console.print(labelled(("Warning", wording.warning_line(notice)) for notice in warnings))
+
+
+def show(report: Report, console: Console, config: str | None = None) -> None:
+    console.print(text(wording.subtitle(report), "bold"))
+    for line in [*([f"Options from {config}."] if config else []), *wording.input_lines(report.inputs)]:
+        console.print(text(line, "dim"))
+    is_table = report.command == "screen" and len(report.results) > 1
+    for result in [] if is_table else report.results:
+        for part in _section(result, wording.confidence(report), console.options.ascii_only):
+            console.print(Padding(part, (1, 0, 0, 0), expand=False))
+    if len(report.results) > 1:
+        verdict, sentence = wording.headline(report)
+        console.print()
+        console.print(grid_table(wording.ranking_grid(report)))
+        console.print()
+        console.print(text(sentence + ".", f"bold {_STYLES[verdict]}"))
+    if is_table:
+        console.print(labelled(_next_steps(report)))
+    if report.warnings:
+        console.print()
+        show_warnings(report.warnings, console)
+
+
+def _next_steps(report: Report) -> Iterator[tuple[str, str]]:
+    """Rows with the same advice share a line."""
+    ranks: dict[str, list[str]] = {}
+    for result in report.results:
+        advice = result.next_step
+        if result.verdict == "no_evidence" and sum(other.verdict == result.verdict for other in report.results) > 5:
+            advice = (
+                "No evidence of interference: read them as usual. A .csv --output gives each one's detectable drift."
+            )
+        ranks.setdefault(advice, []).append(str(result.rank))
+    for advice, numbers in ranks.items():
+        yield ("#" + ",".join(numbers) if len(numbers) <= 3 else f"{len(numbers)} rows"), advice
+
+
+def _section(result: Result, level: str, ascii_only: bool) -> Iterator[RenderableType]:
+    yield text(f"Outcome: {result.outcome}", "bold")
+    if result.stages:
+        yield grid_table(wording.stage_grid(result, level))
+    if lines := wording.facts(result, level):
+        yield labelled(lines)
+    if result.histogram and result.observed is not None:
+        yield _histogram(result.histogram, result.observed, ascii_only)
+    yield text(result.next_step, f"bold {_STYLES[result.verdict]}")
+
+
+def _histogram(histogram: Histogram, observed: float, ascii_only: bool) -> Text:
+    blocks, marker = (" ..::||##", "^") if ascii_only else (" ▁▂▃▄▅▆▇█", "▲")
+    counts, width = histogram.counts, len(histogram.counts)
+    eighths = [-(-count * 8 * _BAR_HEIGHT // max(counts)) for count in counts]
+    chart = Text(no_wrap=True)
+    for level in reversed(range(_BAR_HEIGHT)):
+        chart.append("".join(blocks[min(max(height - 8 * level, 0), 8)] for height in eighths).rstrip() + "\n", "cyan")
+    place = max(0, int((observed - histogram.low) / (histogram.high - histogram.low) * width))
+    beyond = " (off the scale)" if place > width + 4 else ""
+    chart.append(f"{' ' * min(place, width + 4)}{marker} observed{beyond}\n", "bold")
+    chart.append(f"Permuted statistics, {wording.number(histogram.low)} to {wording.number(histogram.high)}", "dim")
+    return chart

@@ -1,0 +1,1 @@
+"""Simulated ramps and networks, power studies, and fake ramps on real data."""

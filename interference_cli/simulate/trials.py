@@ -1,0 +1,50 @@
+"""What the simulation studies share: running the real tests on arrays, in batches, and rates with intervals."""
+
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from interference_cli.core.arrays import Floats
+from interference_cli.core.census import take_census
+from interference_cli.core.graph import Exposure
+from interference_cli.core.panel import Panel
+from interference_cli.core.shards import Shards
+from interference_cli.errors import NotTestableError
+from interference_cli.options import Options, Test
+from interference_cli.scale.local import LocalRunner
+from interference_cli.workflows.analysis import Analysis
+
+_BATCH = 10
+
+
+def p_values(test: Test, panel: Panel, exposure: Exposure | None, options: Options, seed: int) -> Floats:
+    """One per outcome, from the same code that the commands run. NaN where there is nothing to test."""
+    shards = Shards.of(panel)
+    labels = [str(stage) for stage in range(len(panel.treated))]
+    analysis = Analysis(test, options, shards, take_census(shards), labels, None if exposure is None else [exposure])
+    try:
+        evidence = analysis.evidence(seed, options.permutations)
+    except NotTestableError:
+        return np.full(len(panel.outcomes), np.nan)
+    return np.array([np.nan if item.reason else item.p_value for (item,) in evidence])
+
+
+def replicated(runner: LocalRunner, trial: Callable[..., Any], count: int, *arguments: Any) -> Floats:
+    """`trial(number, *arguments)` for each number below `count`, stacked."""
+    calls = [(trial, range(start, min(start + _BATCH, count)), *arguments) for start in range(0, count, _BATCH)]
+    return np.concatenate(runner.replicate(_batch, calls, "Simulating"))
+
+
+def _batch(trial: Callable[..., Any], numbers: range, *arguments: Any) -> Floats:
+    return np.array([trial(number, *arguments) for number in numbers])
+
+
+def rejection_rate(found: Floats, alpha: float) -> tuple[float, float, float]:
+    """The share of p-values at or under alpha, and its 95% Wilson interval."""
+    count, z = len(found), NormalDist().inv_cdf(0.975)
+    rate = int(np.count_nonzero(found <= alpha * (1 + 1e-12))) / count
+    centre, shrink = rate + z**2 / (2 * count), 1 + z**2 / count
+    margin = z * (rate * (1 - rate) / count + z**2 / (4 * count**2)) ** 0.5
+    return rate, min(rate, max(0.0, (centre - margin) / shrink)), max(rate, min(1.0, (centre + margin) / shrink))

@@ -1,0 +1,137 @@
+"""`aggregate --results`: merging the p-values of earlier runs on the same data."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from interference_cli.core.notice import Notice
+from interference_cli.core.pvalues import merged
+from interference_cli.errors import InputError, UsageError, listing
+from interference_cli.options import Options
+from interference_cli.report.model import Drift, Histogram, Report, Result, Stage
+from interference_cli.version import SCHEMA_VERSION
+from interference_cli.workflows.results import decided, spread_of
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class _Saved:
+    name: str
+    results: dict[str, Result]
+    fingerprints: Mapping[str, str]
+    transform: str
+    warnings: list[Notice]
+
+
+def merge_saved(sources: Sequence[Any], options: Options) -> Report:
+    if not sources:
+        raise UsageError("missing_data", "--results needs the JSON files to merge.")
+    runs = [_read(source, number) for number, source in enumerate(sources, 1)]
+    for other in runs[1:]:
+        _require_alike(runs[0], other)
+    results = [_merged([run.results[outcome] for run in runs], options.merge) for outcome in runs[0].results]
+    return Report(
+        command="aggregate",
+        settings={
+            "results": [run.name for run in runs],
+            "merge": options.merge,
+            "alpha": options.alpha,
+            "transform": runs[0].transform,
+        },
+        results=tuple(decided(results, options.alpha)),
+        warnings=tuple(dict.fromkeys(notice for run in runs for notice in run.warnings)),
+    )
+
+
+def _read(source: Any, number: int) -> _Saved:
+    name = os.fspath(source) if isinstance(source, str | os.PathLike) else f"result {number}"
+    try:
+        if isinstance(source, Report | Mapping):
+            document = source.to_dict() if isinstance(source, Report) else source
+        else:
+            document = json.loads(Path(source).read_bytes())
+        if document["schema_version"] != SCHEMA_VERSION:
+            raise InputError(
+                "bad_results",
+                f"{name}: has schema_version {document['schema_version']!r}, not {SCHEMA_VERSION}. Upgrade ifx.",
+            )
+        if "results" not in document or document["command"] not in ("horizontal", "vertical", "aggregate"):
+            raise ValueError("it holds no results of horizontal, vertical or aggregate")
+        results = {entry["outcome"]: _result(entry) for entry in document["results"]}
+        if not results:
+            raise ValueError("it holds no results")
+        fingerprints = next((dict(read["fingerprints"]) for read in document.get("inputs", [])), {})
+        warnings = [
+            _record(Notice, {**entry, "message": str(entry["message"])}) for entry in document.get("warnings", [])
+        ]
+        return _Saved(name, results, fingerprints, document.get("settings", {}).get("transform", "none"), warnings)
+    except OSError as error:
+        raise InputError("unreadable", f"{name}: cannot be read ({error.strerror}). Check the path.") from None
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        cause = f"no key {error}" if isinstance(error, KeyError) else str(error)[:120]
+        raise InputError(
+            "bad_results", f"{name}: not a saved ifx result ({cause}). Save one with --output FILE.json."
+        ) from None
+
+
+def _record(kind: type[T], entry: Mapping[str, Any]) -> T:
+    """Keys that a later release added are passed over."""
+    return kind(**{item.name: entry[item.name] for item in fields(kind) if item.name in entry})  # type: ignore[arg-type]
+
+
+def _result(entry: Mapping[str, Any]) -> Result:
+    p = entry["p_value"]
+    if p is not None and (isinstance(p, bool) or not 0 < p <= 1):
+        raise ValueError(f"{p!r} is no p-value")
+    gaps = dict.fromkeys(("allocation", "difference_in_means", "low", "high", "control_mean"))
+    histogram = entry.get("histogram")
+    return replace(
+        _record(Result, entry),
+        stages=tuple(_record(Stage, gaps | stage) for stage in entry.get("stages", [])),
+        drift=_record(Drift, entry["drift"]) if entry.get("drift") else None,
+        histogram=_record(Histogram, histogram | {"counts": tuple(histogram["counts"])}) if histogram else None,
+        diagnostics=tuple(entry.get("diagnostics", ())),
+        other_causes=tuple(entry.get("other_causes", ())),
+        graphs=(),
+    )
+
+
+def _require_alike(first: _Saved, other: _Saved) -> None:
+    def refuse(what: str, mine: Any, theirs: Any) -> None:
+        if mine != theirs:
+            raise InputError(
+                "results_mismatch",
+                f"{first.name} and {other.name} do not belong together: their {what} differ ({listing(mine)} against "
+                f"{listing(theirs)}). Merge only runs of one test on the same data.",
+            )
+
+    refuse("outcomes", sorted(first.results), sorted(other.results))
+    refuse("transforms", [first.transform], [other.transform])
+    for outcome, mine in first.results.items():
+        theirs = other.results[outcome]
+        refuse("tests", [mine.test], [theirs.test])
+        refuse("stages", *([stage.label for stage in result.stages] for result in (mine, theirs)))
+        refuse("units", *([result.units, *(stage.treated for stage in result.stages)] for result in (mine, theirs)))
+        if outcome in first.fingerprints and outcome in other.fingerprints:
+            refuse("data", [first.fingerprints[outcome]], [other.fingerprints[outcome]])
+
+
+def _merged(results: Sequence[Result], rule: str) -> Result:
+    tested = sorted(
+        (result for result in results if result.p_value is not None), key=lambda result: result.p_value or 1
+    )
+    if not tested:
+        return replace(results[0], spread=None)
+    p_values = [result.p_value or 1.0 for result in results]
+    return replace(
+        tested[len(tested) // 2],
+        p_value=merged(p_values, rule),
+        spread=spread_of(p_values, rule),
+        p_time=None,
+        p_role=None,
+        p_spillover=None,
+    )

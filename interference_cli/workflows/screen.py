@@ -1,0 +1,197 @@
+"""`screen`: every test that applies, on every ramp and outcome, corrected together and ranked."""
+
+import glob
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from interference_cli.core.notice import Notice
+from interference_cli.core.pvalues import Evidence, rejects, summed
+from interference_cli.core.runner import tracked
+from interference_cli.errors import IfxError, NotTestableError, without_query
+from interference_cli.ingest.columns import plain
+from interference_cli.ingest.layouts import distinct_values, open_ramp_tables
+from interference_cli.ingest.locations import is_path, matches
+from interference_cli.ingest.ramp import source_name
+from interference_cli.ingest.tables import RememberedTable, Table
+from interference_cli.options import MAX_PERMUTATIONS, Options, Test
+from interference_cli.report.model import RampSummary, Report, Result
+from interference_cli.scale.choose import runner_for
+from interference_cli.scale.local import LocalRunner
+from interference_cli.workflows.analysis import Analysis
+from interference_cli.workflows.loading import EdgeSources, data_sources, load, located_edges
+from interference_cli.workflows.results import (
+    decided,
+    resolution_notices,
+    results_of,
+    sample_ratio_notices,
+    settings_of,
+)
+from interference_cli.workflows.single import analysis_of
+
+_PROMISING = 5  # a p-value this many steps from the smallest possible earns more permutations
+_HEADROOM = 4  # the smallest p-value is then this many times below what the correction asks for
+_REMEMBERED_SHARE = 40  # a file that is less than the memory limit over this is decoded once for all its ramps
+_VERDICT_ORDER = ("interference", "drift_other_cause", "no_evidence", "not_testable")
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    name: str
+    tables: Callable[[], Sequence[Table]]
+    options: Options
+
+
+@dataclass
+class _Rows:
+    results: list[Result] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
+    inputs: list[RampSummary] = field(default_factory=list)
+
+
+def run_screen(data: Any, options: Options) -> Report:
+    sources, rows, many = data_sources(data), _Rows(), bool(options.by or options.each)
+    with runner_for(options) as runner:
+        edges = located_edges(options, runner)
+        candidates = _candidates(sources, options, runner)
+        family = len(candidates) * len(options.outcome) * (2 if options.graph_count else 1)
+        for candidate in tracked(candidates, "Screening", len(candidates)):
+            try:
+                with runner.one_ramp():
+                    found = _screened(candidate, edges, family, runner)
+            except IfxError as error:
+                if not many and not isinstance(error, NotTestableError):
+                    raise
+                found = _failed(candidate, error)
+            rows.results += [replace(result, ramp=candidate.name) for result in found.results]
+            rows.notices += [replace(notice, ramp=candidate.name) if many else notice for notice in found.notices]
+            rows.inputs += [replace(summary, ramp=candidate.name) for summary in found.inputs]
+    ranked = sorted(
+        decided(rows.results, options.alpha, options.correction),
+        key=lambda result: (_VERDICT_ORDER.index(result.verdict), result.p_value or 1, -(result.z or 0)),
+    )
+    return Report(
+        command="screen",
+        settings=settings_of("screen", options),
+        results=tuple(replace(result, rank=rank) for rank, result in enumerate(ranked, 1)),
+        warnings=(*rows.notices, *resolution_notices(_raised(family, options), family, options.alpha)),
+        inputs=tuple(rows.inputs),
+    )
+
+
+def _candidates(sources: Sequence[Any], options: Options, runner: LocalRunner) -> list[_Candidate]:
+    if options.each:
+        return [
+            _Candidate(name, partial(open_ramp_tables, [source], options, runner), options)
+            for name, source in _each(sources).items()
+        ]
+    tables = open_ramp_tables(sources, options, runner)
+    if options.by is None:
+        return [_Candidate(source_name(tables), lambda: tables, options)]
+    if runner.in_process and sum(table.size for table in tables) < runner.memory / _REMEMBERED_SHARE:
+        tables = [RememberedTable(table) for table in tables]
+    shared = tuple(condition for condition in options.where if plain(condition[0]) != plain(options.by))
+    return [
+        _Candidate(
+            value or "(blank)", partial(_holding, tables, files), replace(options, where=(*shared, (options.by, value)))
+        )
+        for value, files in distinct_values(tables, options.by, options, runner).items()
+    ]
+
+
+def _holding(tables: Sequence[Table], names: set[str]) -> list[Table]:
+    return [table for table in tables if table.name in names]
+
+
+def _each(sources: Sequence[Any]) -> dict[str, Any]:
+    """A ramp for each thing named or matched. One folder alone stands for the things in it."""
+    named: dict[str, Any] = {}
+    for number, source in enumerate(sources, 1):
+        if not is_path(source):
+            named[f"table {number}"] = source
+            continue
+        path = os.fspath(source)
+        is_collection = len(sources) == 1 and os.path.isdir(path)
+        try:
+            paths = matches(os.path.join(glob.escape(path), "*") if is_collection else path)
+        except IfxError:
+            paths = [path]  # its row will say so
+        named |= {without_query(found): found for found in paths}
+    return named
+
+
+def _failed(candidate: _Candidate, error: IfxError) -> _Rows:
+    code = None if isinstance(error, NotTestableError) else error.code
+    options = candidate.options
+    return _Rows(
+        [
+            Result(outcome=name, test="horizontal", preset=options.preset, reason=error.message, error=code)
+            for name in options.outcome
+        ]
+    )
+
+
+def _screened(candidate: _Candidate, edges: EdgeSources, family: int, runner: LocalRunner) -> _Rows:
+    options = candidate.options
+    loaded = load(candidate.tables(), edges, options, runner)
+    tests: list[Test] = ["horizontal", "vertical"] if options.graph_count else ["horizontal"]
+    analyses = [analysis_of(test, loaded, options) for test in tests]
+    ratio = sample_ratio_notices(analyses[0])
+    notices, by_test, obstacles = [*loaded.notices, *ratio], [], []
+    for analysis in analyses:
+        try:
+            runs = [[evidence] for evidence in _evidence(analysis.prepare(), family)]
+        except NotTestableError as error:
+            obstacles.append(error)
+            continue
+        results, findings = results_of(analysis, runs, [g.name for g in loaded.summary.graphs], options.alpha / family)
+        by_test.append(results)
+        notices += [*analysis.notices(), *findings]
+    if by_test:
+        notices += [Notice("test_skipped", error.message) for error in obstacles]
+        rows = [_row(results, bool(ratio)) for results in zip(*by_test, strict=True)]
+    else:
+        rows = _failed(candidate, obstacles[0]).results
+    return _Rows(rows, list(dict.fromkeys(notices)), [loaded.summary])
+
+
+def _raised(family: int, options: Options) -> int:
+    """The permutations that a promising result gets: more, if B could not survive the correction."""
+    if rejects(family / (options.permutations + 1), options.alpha):
+        return options.permutations
+    return min(MAX_PERMUTATIONS, math.ceil(_HEADROOM * family / options.alpha) - 1)
+
+
+def _evidence(analysis: Analysis, family: int) -> list[list[Evidence]]:
+    """A p-value at or under a fixed threshold t is replaced by one with more permutations.
+
+    That keeps it valid. The result is at most a < t only if the longer run's is, and at most a >= t only if the
+    first run's is; each has probability at most a.
+    """
+    options = analysis.options
+    evidence = analysis.evidence(options.seed, options.permutations, spillover=False)
+    overall = [summed(by_graph) for by_graph in evidence]
+    threshold = _PROMISING / (options.permutations + 1)
+    promising = [n for n, item in enumerate(overall) if item.reason is None and rejects(item.p_value, threshold)]
+    if promising and (more := _raised(family, options)) > options.permutations:
+        for number, longer in zip(promising, analysis.evidence(options.seed, more, promising, False), strict=True):
+            evidence[number] = longer
+    return evidence
+
+
+def _row(results: Sequence[Result], off_ratio: bool) -> Result:
+    """One outcome's tests as one row: the stronger is shown, and Bonferroni pays for having looked at both."""
+    p_values = {result.test: result.p_value for result in results if result.p_value is not None}
+    strongest = min(results, key=lambda result: (result.p_value or 2, -(result.z or 0)))
+    codes = [code for result in results for code in result.diagnostics] + ["sample_ratio"] * off_ratio
+    return replace(
+        strongest,
+        p_value=min(1.0, len(p_values) * min(p_values.values())) if p_values else None,
+        p_horizontal=p_values.get("horizontal"),
+        p_vertical=p_values.get("vertical"),
+        detectable_drift=results[0].detectable_drift,
+        diagnostics=tuple(dict.fromkeys(codes)),
+    )

@@ -1,0 +1,71 @@
+"""`horizontal`, `vertical` and `aggregate`: one test on one ramp, run once or repeated."""
+
+from dataclasses import replace
+from typing import Any
+
+from interference_cli.core.arrays import Stream, child_seed
+from interference_cli.core.pvalues import SPILLOVER_SHARE, merged
+from interference_cli.errors import NotTestableError
+from interference_cli.ingest.layouts import open_ramp_tables
+from interference_cli.options import Options, Test
+from interference_cli.report.model import Report
+from interference_cli.scale.choose import runner_for
+from interference_cli.workflows.analysis import Analysis
+from interference_cli.workflows.loading import Loaded, data_sources, load, located_edges
+from interference_cli.workflows.results import (
+    decided,
+    name_of,
+    resolution_notices,
+    results_of,
+    sample_ratio_notices,
+    settings_of,
+)
+
+
+def analysis_of(test: Test, loaded: Loaded, options: Options) -> Analysis:
+    ramp = loaded.ramp
+    return Analysis(test, options, ramp.shards, ramp.census, ramp.stages, loaded.exposures, ramp.uneven_presence)
+
+
+def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
+    sources, repeated = data_sources(data), command == "aggregate"
+    seeds = [child_seed(options.seed, Stream.REPEAT, n) for n in range(options.repeats)] if repeated else [options.seed]
+    with runner_for(options) as runner:
+        edges = located_edges(options, runner)
+        loaded = load(open_ramp_tables(sources, options, runner), edges, options, runner)
+        analysis = analysis_of(test, loaded, options)
+        ratio = sample_ratio_notices(analysis)
+        try:
+            analysis.prepare()
+        except NotTestableError as error:
+            raise NotTestableError(error.code, f"{loaded.ramp.source}: {error.message}") from None
+
+        def run(seed: int) -> Any:
+            return analysis.evidence(seed, options.permutations)
+
+        if len(seeds) == 1 or callable(options.statistic) or callable(options.exposure):
+            by_repeat = [run(seed) for seed in seeds]
+        else:
+            by_repeat = runner.concurrently(run, seeds, "Repeating")
+        names = [graph.name for graph in loaded.summary.graphs]
+        alpha_each = options.alpha / len(options.outcome)
+        runs = list(zip(*by_repeat, strict=True))
+        results, findings = results_of(analysis, runs, names, alpha_each, options.merge if repeated else None)
+    if ratio:
+        results = [replace(result, diagnostics=(*result.diagnostics, "sample_ratio")) for result in results]
+    multiple = sum(result.p_value is not None for result in results) * merged([1e-9] * len(seeds), options.merge) / 1e-9
+    multiple /= 1 - SPILLOVER_SHARE * any(result.p_spillover for result in results)
+    chosen = {"controls": analysis.controls} if test == "horizontal" else {"focal": analysis.focal}
+    return Report(
+        command=command,
+        settings=settings_of(command, options) | chosen | {"statistic": name_of(analysis.statistic)},
+        results=tuple(decided(results, options.alpha)),
+        warnings=(
+            *loaded.notices,
+            *analysis.notices(),
+            *ratio,
+            *findings,
+            *resolution_notices(options.permutations, multiple, options.alpha),
+        ),
+        inputs=(loaded.summary,),
+    )
