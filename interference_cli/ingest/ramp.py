@@ -51,7 +51,7 @@ class _Scan:
     layouts: list[Layout]
     batches: list[Held] = field(default_factory=list)
     tallies: list[Tally] = field(default_factory=list)
-    words: dict[str, str] = field(default_factory=dict)  # for each categorical covariate, a value that made it so
+    words: dict[str, CategoricalError] = field(default_factory=dict)  # what made each categorical covariate so
 
 
 def source_name(tables: Sequence[Table]) -> str:
@@ -89,6 +89,11 @@ def load_ramp(tables: Sequence[Table], options: Options, runner: LocalRunner, ne
     bytes_each = 8 * (len(labels) * len(options.outcome) + len(plan.numbers) + len(plan.labels) + len(labels))
     shards = Shards(runner, pieces, units, partial(runner.require_room, _WORKING_COPIES * units * bytes_each))
     census = _checked_census(shards, scan.words, plan, options, source)
+    for name, found_word in scan.words.items():
+        if found_word.among_numbers:
+            column, word = named_columns(options)[name][1], listing([found_word.example])
+            message = f"{column!r} is mostly numbers but holds {word}, so each of its values is taken as a category."
+            notices.append(Notice("categorical_covariate", message))
     members = None
     if options.cluster_col:
         members = runner.hold(attrgetter("keys", "clusters"), shards.whole)
@@ -114,14 +119,14 @@ def load_ramp(tables: Sequence[Table], options: Options, runner: LocalRunner, ne
 
 def _scanned(layouts: list[Layout], runner: LocalRunner) -> _Scan:
     """Clean files are read once. Others start again, knowing more each time."""
-    words: dict[str, str] = {}
+    words: dict[str, CategoricalError] = {}
     if any(map(needs_survey, layouts)):
         layouts = with_marks(layouts, runner)
     while True:
         try:
             return _Scan(layouts, *runner.scan(jobs(layouts, convert), "Reading"), words)
         except CategoricalError as error:
-            words[error.name] = error.example
+            words[error.name] = error
             layouts = [as_category(layout, error.name) for layout in layouts]
         except NeedsSurveyError:
             layouts = with_marks(layouts, runner)
@@ -176,7 +181,9 @@ def _first_keys(panel: Panel) -> Ints:
     return panel.keys[:EXAMPLES]
 
 
-def _checked_census(shards: Shards, words: Mapping[str, str], plan: Plan, options: Options, source: str) -> Census:
+def _checked_census(
+    shards: Shards, words: Mapping[str, CategoricalError], plan: Plan, options: Options, source: str
+) -> Census:
     census = take_census(shards)
     names = [name for name in plan.labels if name in words]
     for name, levels in zip(names, census.encoding.levels, strict=True):
@@ -184,7 +191,7 @@ def _checked_census(shards: Shards, words: Mapping[str, str], plan: Plan, option
             raise InputError(
                 "too_many_categories",
                 f"{source}: the covariate {named_columns(options)[name][1]!r} holds text such as "
-                f"{listing([words[name]])}, and has {len(levels):,} categories; the limit is {MAX_CATEGORIES}. "
+                f"{listing([words[name].example])}, and has {len(levels):,} categories; the limit is {MAX_CATEGORIES}. "
                 "Mend the value if it should be a number; otherwise merge categories, or use it as --strata.",
             )
     return census

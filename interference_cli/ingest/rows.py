@@ -31,9 +31,9 @@ Cell = tuple[str | None, str | None]  # a stage's label and an arm's
 class CategoricalError(Exception):
     """A covariate holds words, so it is a category in every file."""
 
-    def __init__(self, name: str, example: str) -> None:
-        super().__init__(name, example)
-        self.name, self.example = name, example
+    def __init__(self, name: str, example: str, among_numbers: bool) -> None:
+        super().__init__(name, example, among_numbers)
+        self.name, self.example, self.among_numbers = name, example, among_numbers
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,8 @@ def _numbers(layout: Layout, name: str, values: pl.Series) -> Floats:
         numbers = to_numbers(values, layout.marks.get(values.name))
     except BadValueError as error:
         if error.code == "text_value" and name.startswith("covariate"):
-            raise CategoricalError(name, str(values[error.row])) from None
+            among_numbers = as_text(values).cast(pl.Float64, strict=False).count() > values.count() / 2
+            raise CategoricalError(name, str(values[error.row]), among_numbers) from None
         raise
     if name == "focal":
         refuse(

@@ -1,0 +1,169 @@
+"""Power, false alarms and verdicts: python -m benchmarks.calibration [NAME...]. Needs IFX_REAL_DATA."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+import interference_cli as ifx
+from benchmarks.measure import real_data, table_head, table_row
+from benchmarks.scenarios import SCENARIOS
+from interference_cli.core.graph import Links, exposure_on
+from interference_cli.core.panel import Panel
+from interference_cli.ingest.graphs import standalone_links
+from interference_cli.options import Options
+from interference_cli.scale.local import LocalRunner
+from interference_cli.simulate import models, power
+from interference_cli.simulate.trials import p_values, replicated
+
+SHARES = np.array([0.1, 0.25, 0.5])
+OPTIONS = Options(permutations=199)
+ROWS = {"vertical-linear": 0.45, "vertical-nonlinear": 0.25, "horizontal-linear": 0.17, "horizontal-nonlinear": 0.03}
+
+
+def swarthmore(runner):
+    return standalone_links(Options(edges=(real_data("swarthmore", "edges.csv"),)), runner)[0]
+
+
+def rates(found):
+    return (found <= 0.05).mean(axis=0)
+
+
+def powers(runner, links, model, signal, tests, count=1000):
+    options = replace(OPTIONS, model=model, signal=(signal,), tests=tests, units=links.units)
+    return rates(replicated(runner, power.trial, count, exposure_on(links, "fraction"), options))[:, 0]
+
+
+def copies(links, count):
+    """More units with the same local structure: the network repeated, with no edge between its copies."""
+    return Links(sparse.block_diag([links.matrix] * count, format="csr"))
+
+
+def power_table(runner):
+    links = swarthmore(runner)
+    table_head(
+        "Model, signal",
+        "Default",
+        "Default with the graph",
+        "Paper's best",
+        "Its power on 1, 2, ... copies",
+        "Units needed",
+    )
+    for model, signal in ROWS.items():
+        ours, theirs = (
+            (("vertical",), "alg4")
+            if model.startswith("vertical")
+            else (("horizontal", "horizontal-graph"), "alg5-optimal")
+        )
+        found, curve = powers(runner, links, model, signal, ours), []
+        while not curve or curve[-1] < found[0]:
+            curve.append(powers(runner, copies(links, len(curve) + 1), model, signal, (theirs,))[0])
+        needed = np.interp(found[0], curve[-2:], np.arange(1, len(curve) + 1)[-2:])
+        listed = ", ".join(f"{value:.2f}" for value in curve)
+        table_row(f"{model}, {signal}", f"{found[0]:.2f}", f"{found[-1]:.2f}", theirs, listed, f"{needed:.1f}x")
+
+
+def graph_table(runner):
+    """The horizontal tests with a graph, where exposures vary little (Swarthmore) and much (a sparse network)."""
+    networks = {"Swarthmore": swarthmore(runner), "Mean degree 3": models.network(1657, 3, np.random.default_rng(0))}
+    table_head("Network", "Model, signal", "Algorithm 5", "Default")
+    for name, model, signal in (
+        ("Swarthmore", "vertical-linear", 0.45),
+        ("Mean degree 3", "vertical-linear", 0.15),
+        ("Mean degree 3", "horizontal-linear", 0.1),
+        ("Mean degree 3", "marketplace", 0.3),
+    ):
+        found = powers(runner, networks[name], model, signal, ("alg5", "horizontal-graph"))
+        table_row(name, f"{model}, {signal}", *(f"{value:.2f}" for value in found))
+
+
+NULLS = (
+    "Vertical or horizontal linear, or vertical nonlinear, at signal 0 (they coincide)",
+    "Horizontal nonlinear at signal 0",
+    "Outcomes that cluster on the graph",
+    "Effects that differ between units",
+    "Treated units with 3 times the variance",
+)
+
+
+def null_trial(number, exposure):
+    rng = np.random.default_rng([1, number])
+    world = models.World.drawn(exposure.links.units, SHARES, exposure.links, rng)
+    plain, treated = world.outcome("vertical-linear", 0, 0.8), world.treated
+    noise = plain - 2 * treated - world.covariates.sum(axis=0)
+    shared = (exposure.links @ rng.standard_normal(treated.T.shape)).T / np.sqrt(exposure.degree)  # fresh in each stage
+    outcomes = [
+        plain,
+        world.outcome("horizontal-nonlinear", 0, 0.8),
+        plain + 2 * shared,
+        plain + treated * (rng.normal(0, 2, treated.shape[1]) + np.log(exposure.degree)),
+        plain + treated * noise * (np.sqrt(3) - 1),
+    ]
+    panel = Panel.of(treated, np.array(outcomes), world.covariates)
+    tests = (("horizontal", None), ("horizontal", exposure), ("vertical", exposure))
+    return np.array([p_values(test, panel, graph, OPTIONS, number) for test, graph in tests]).T
+
+
+def level_table(runner):
+    found = rates(replicated(runner, null_trial, 2000, exposure_on(swarthmore(runner), "fraction")))
+    table_head("No interference, on Swarthmore", "Horizontal", "Horizontal with the graph", "Vertical")
+    for name, row in zip(NULLS, found, strict=True):
+        table_row(name, *(f"{rate:.1%}" for rate in row))
+
+
+def retail_trial(number, outcome, shares, before):
+    treated = models.assigned(outcome.shape[1], shares, np.random.default_rng([2, number]))
+    plain, adjusted = Panel.of(treated, outcome), Panel.of(treated, outcome, before)
+    runs = ((plain, OPTIONS), (adjusted, OPTIONS), (plain, replace(OPTIONS, preset="paper", statistic="trend")))
+    return [p_values("horizontal", panel, None, options, number)[0] for panel, options in runs]
+
+
+def retail_table(runner):
+    panel = pl.read_csv(real_data("online_retail", "panel.csv")).sort("experiment", "unit")
+    spend = panel["outcome"].to_numpy().reshape(11, -1)
+    before = panel["pre_spend"].to_numpy()[None, : spend.shape[1]]
+    table_head("Fake ramps on retail spend", "Default", "With `pre_spend`", "Pairs, time null alone")
+    for name, months, shares in (
+        ("Months 2 and 11, 1% to 5%", [[2], [11]], [0.01, 0.05]),
+        ("Months 5 and 6, 10% to 25%", [[5], [6]], [0.1, 0.25]),
+        ("Months 9, 10 and 11, 10% to 50%", [[9], [10], [11]], SHARES),
+        ("Sums of one, two and four months, 10% to 50%", [[5], [6, 7], [8, 9, 10, 11]], SHARES),
+        ("Sums of one, two and four months, 1% to 10%", [[1], [2, 3], [4, 5, 6, 7]], [0.01, 0.05, 0.1]),
+    ):
+        outcome = np.array([spend[np.array(stage) - 1].sum(axis=0) for stage in months])
+        table_row(
+            name,
+            *(
+                f"{rate:.1%}"
+                for rate in rates(replicated(runner, retail_trial, 2000, outcome, np.array(shares), before))
+            ),
+        )
+
+
+def verdict_trial(number, name):
+    frame = SCENARIOS[name](np.random.default_rng([3, number]))
+    (result,) = ifx.screen(frame, seed=number, permutations=399, threads=1).results
+    return result.reject, result.verdict == "interference"
+
+
+def verdict_table(runner):
+    table_head("Scenario", "Drift found", "Verdict `interference`", "As a share of those found")
+    for name in SCENARIOS:
+        found, blamed = replicated(runner, verdict_trial, 1000, name).mean(axis=0)
+        table_row(name, f"{found:.1%}", f"{blamed:.1%}", f"{blamed / found:.1%}")
+
+
+TABLES = {
+    "power": power_table,
+    "graph": graph_table,
+    "level": level_table,
+    "retail": retail_table,
+    "verdict": verdict_table,
+}
+
+if __name__ == "__main__":
+    with LocalRunner() as local:
+        for table in sys.argv[1:] or TABLES:
+            TABLES[table](local)

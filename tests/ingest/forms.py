@@ -1,0 +1,57 @@
+"""The clean ramp and edge list, and the comparisons that every other form must pass."""
+
+from functools import cache
+
+import polars as pl
+import pytest
+
+import interference_cli as ifx
+from tests.helpers import edge_table, ramp, with_spillover
+
+EDGES = edge_table()
+CLEAN = with_spillover(ramp(), EDGES, 0.5).with_columns((pl.col("outcome") * 150).round(2))
+CSV, EDGE_CSV = CLEAN.write_csv(), EDGES.write_csv()
+
+
+def numbers(report):
+    """All that a result says, apart from names."""
+    (result,) = report.results
+    assert result.p_value is not None
+    stages = [value for stage in result.stages for value in (stage.units, stage.treated, stage.difference_in_means)]
+    return [result.p_value, result.observed, result.units, *stages]
+
+
+def horizontal(data, **options):
+    return ifx.horizontal(data, permutations=199, **options)
+
+
+def vertical(edges, data=CLEAN, **options):
+    return ifx.vertical(data, edges=edges, permutations=99, **options)
+
+
+@cache
+def _clean(run, source, options):
+    return numbers(run(EDGES if source == "edges" else CLEAN, **dict(options)))
+
+
+def assert_like_clean(data, same=None, **options):
+    """`same` holds the options that the clean file gets too."""
+    report = horizontal(data, **(same or {}), **options)
+    assert numbers(report) == pytest.approx(_clean(horizontal, "ramp", tuple((same or {}).items())), rel=1e-9)
+    return report
+
+
+def assert_like_clean_edges(edges, data=CLEAN, same=None, **options):
+    report = vertical(edges, data, **(same or {}), **options)
+    assert numbers(report) == pytest.approx(_clean(vertical, "edges", tuple((same or {}).items())), rel=1e-9)
+    return report
+
+
+def written(path, content):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+def mapped(frame, column, function):
+    return frame.with_columns(pl.Series(column, [function(value) for value in frame[column]]))

@@ -1,0 +1,70 @@
+import re
+import shlex
+import shutil
+import sqlite3
+
+import polars as pl
+import pytest
+
+import interference_cli as ifx
+from docs import make_reference
+from tests.helpers import ROOT, SAMPLES
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("name", make_reference.GENERATED)
+def test_generated_files_are_current(name):
+    assert (ROOT / "docs" / name).read_text() == make_reference.GENERATED[name](), "run `make docs`"
+
+
+def test_the_readme_shows_real_output(cli, tmp_path):
+    shutil.copytree(SAMPLES, tmp_path / "sample_data")
+    prompt, _, shown = blocks(PAGES[0], "console")[0].partition("\n")
+    assert cli(*shlex.split(prompt)[2:]).out == shown
+
+
+def test_the_python_examples_run(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    namespace = {}
+    for block in blocks(ROOT / "docs" / "python.md", "python"):
+        exec(block, namespace)
+        assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", block)
+
+
+def test_the_config_example_is_valid(tmp_path):
+    from interference_cli.config import read_config
+
+    (tmp_path / "ifx.toml").write_text(blocks(ROOT / "docs" / "input.md", "toml")[0])
+    assert read_config(tmp_path / "ifx.toml", "screen")["unit_col"] == "member_id"
+
+
+def test_the_sql_recipe_gives_the_long_format():
+    database = sqlite3.connect(":memory:")
+    database.executescript(
+        """
+        create table stages (label, starts, ends); create table assignments (user_id, variant, assigned_at);
+        create table events (user_id, happened_at, revenue);
+        insert into stages values (10, 0, 7), (25, 7, 14);
+        insert into assignments values (1, 'treatment', 0), (2, 'control', 0), (2, 'treatment', 7), (3, 'control', 1);
+        insert into events values (1, 1, 5), (1, 2, 6), (2, 8, 3), (3, 20, 9);
+        """
+    )
+    frame = pl.read_database(blocks(ROOT / "docs" / "input.md", "sql")[0], database).sort("unit", "experiment")
+    database.close()
+    assert frame["outcome"].to_list() == [11, 0, 0, 3, 0, 0]
+    assert [stage.treated for stage in ifx.horizontal(frame).results[0].stages] == [1, 2]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]

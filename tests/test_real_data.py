@@ -1,0 +1,58 @@
+"""Public research data that the project did not generate. Skipped unless IFX_REAL_DATA names their folder."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import interference_cli as ifx
+from tests.helpers import long_table
+
+
+@pytest.mark.parametrize("strata", [[], ["--strata", "village"]])
+def test_the_published_spillover_in_insurance_take_up(real_data, cli, strata):
+    folder = real_data / "cai_insurance"
+    options = ["--directed", "--focal-col", "second_round", "--covariates", "intensive", "--preset", "paper", *strata]
+    document = cli("vertical", folder / "units.csv", "--edges", folder / "edges.csv", *options, "--json").json
+    assert document["results"][0]["observed"] == pytest.approx(0.1649, abs=5e-5)
+    assert document["results"][0]["p_value"] < 0.02
+    assert document["inputs"][0]["graphs"][0]["self_loops"] == 54
+
+
+@pytest.mark.parametrize("preset", ["paper", "default"])
+@pytest.mark.parametrize(
+    ("name", "strata", "units", "stages"),
+    [("chicago_police", None, 7785, 3), ("contact_tracing", None, 29, 5), ("contact_tracing", "high_svi", 29, 5)],
+)
+def test_real_roll_outs_run_as_they_are(real_data, name, strata, units, stages, preset):
+    (result,) = ifx.horizontal(real_data / name / "ramp.csv", preset=preset, strata=strata).results
+    assert (result.units, len(result.stages)) == (units, stages)
+    assert result.p_value is not None
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes", "edges"),
+    [
+        ("graph_formats/Email-Enron.txt.gz", 36_692, 183_831),
+        ("graph_formats/socfb-Caltech36.mtx", 769, 16_656),
+        ("graph_formats/lesmis.graphml", 77, 254),
+        ("graph_formats/soc-hamsterster.edges", 2426, 16_630),
+        ("swarthmore/edges.csv", 1657, 61_049),
+    ],
+)
+def test_published_graphs_load_with_their_counts(real_data, cli, name, nodes, edges):
+    assert cli("simulate", "data", "--edges", real_data / name, "--output", "ramp.parquet").code == 0
+    (graph,) = ifx.vertical("ramp.parquet", edges=real_data / name, permutations=19).inputs[0].graphs
+    assert (graph.nodes, graph.matched_nodes, graph.edges) == (nodes, nodes, edges)
+
+
+def test_retail_customers_who_share_products(real_data):
+    panel = (
+        pl.read_csv(real_data / "online_retail" / "panel.csv")
+        .filter(pl.col("experiment") > 9)
+        .sort("experiment", "unit")
+    )
+    treated = np.random.default_rng(0).random(4331) < np.array([[0.1], [0.25]])
+    fake = long_table(treated, panel["outcome"].to_numpy().reshape(2, -1)).with_columns(panel["unit"])
+    report = ifx.vertical(fake, edges=real_data / "online_retail" / "bipartite_edges.csv.gz", bipartite=True)
+    assert report.inputs[0].graphs[0].matched_nodes > 4000
+    assert report.results[0].p_value > 0.01
