@@ -41,8 +41,8 @@ def cli_reference():
                 key = "DATA..." if parameter.name == "data" else spelling, parameter.help
                 sections.setdefault(parameter.rich_help_panel, {}).setdefault(key, []).append(SHORT[name])
     lines += [
-        "Below, h, v, a and s stand for `horizontal`, `vertical`, `aggregate` and `screen`. `--no-NAME` turns off a switch",
-        "that a config file turned on. `ifx --install-completion` sets up shell completion.",
+        "Below, h, v, a and s stand for `horizontal`, `vertical`, `aggregate` and `screen`. `--no-NAME` turns",
+        "off a switch that a config file turned on. `ifx --install-completion` sets up shell completion.",
     ]
     for title, options in sections.items():
         lines += ["", f"## {title}", "", "| Option | Commands | Meaning |", "| --- | --- | --- |"]

@@ -73,7 +73,7 @@ def evidence(test, panel, exposures=None, permutations=199, seed=0, **options):
 
 
 def assert_valid(p_values, exact=False):
-    """P(p <= a) <= a at several levels, each by a binomial test at 0.001. `exact` also asks that it is not far below."""
+    """P(p <= a) <= a at several levels, by binomial tests at 0.001. `exact` also asks that it is not far below."""
     found = np.array([1.0 if p is None else p for p in p_values])
     for level in (0.05, 0.1, 0.25):
         alarms = int((found <= level + 1e-12).sum())

@@ -1,5 +1,6 @@
 """The entry point: every way that a run can end becomes a message and an exit code."""
 
+import gc
 import json
 import os
 import signal
@@ -56,4 +57,7 @@ def main() -> None:
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), _terminate)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we never use its pool, and starting one takes time
-    sys.exit(run(sys.argv[1:]))
+    gc.set_threshold(100_000)  # imports make many objects and no garbage
+    code = run(sys.argv[1:])
+    gc.freeze()  # nor is there any worth collecting on the way out
+    sys.exit(code)

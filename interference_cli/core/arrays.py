@@ -75,13 +75,13 @@ def orthonormal_rows(regressors: Floats, groups: Ints | None = None) -> Floats:
     """An orthonormal basis of the regressors (one per row) once an intercept per group is taken out."""
     centred = demeaned(regressors, groups)
     floor = ROUNDING**2 * np.einsum("pn,pn->p", regressors, regressors) * 1e4
-    basis: Floats = whitener(centred @ centred.T, floor) @ centred
+    basis: Floats = whitener(np.dot(centred, centred.T), floor) @ centred
     return basis
 
 
 def residuals(values: Floats, basis: Floats, groups: Ints | None = None) -> Floats:
     centred = demeaned(values, groups)
-    result: Floats = centred - (centred @ basis.T) @ basis
+    result: Floats = centred - np.dot(centred, basis.T) @ basis
     return result
 
 

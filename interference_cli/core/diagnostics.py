@@ -121,6 +121,13 @@ def heavy_tail(effects: Effects) -> Diagnostic | None:
     )
 
 
+def same_allocation(sets_across_allocations: int) -> Diagnostic | None:
+    if sets_across_allocations:
+        return None
+    message = "The compared units are treated only in stages of one allocation, so any drift is one over time."
+    return Diagnostic("same_allocation", message, explains_drift=True)
+
+
 def few_units(count: int, what: str) -> Diagnostic | None:
     if count >= FEW_UNITS:
         return None

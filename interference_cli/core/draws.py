@@ -14,7 +14,7 @@ from interference_cli.core.arrays import Floats, Ints
 from interference_cli.core.runner import parallel_map
 
 _WINDOW = 2**17  # lookups per step: large enough to hide Python's overhead, small enough to stay in cache
-_BLOCK_ROWS = 2**8  # rows that share a generator; blocks are what threads take
+_BLOCK_ROWS = 2**9  # rows that share a generator; blocks are what threads take
 _TABULATED_STAGES = 4  # up to here, all orders of a row's stages are listed
 
 # A test with more sets than this ties them into this many bundles, each permuted as one. Bundled draws form a
@@ -24,7 +24,12 @@ BUNDLES = 4096
 
 def bundled(table: Floats, size: int) -> Floats:
     """Add up each run of `size` rows."""
-    return table if size == 1 else np.add.reduceat(table, np.arange(0, len(table), size), axis=0)
+    if size == 1:
+        return table
+    # Not np.add.reduceat, which keeps the interpreter's lock.
+    full = len(table) // size * size
+    sums = table[:full].reshape(-1, size, *table.shape[1:]).sum(axis=1)
+    return np.asarray(sums if full == len(table) else np.concatenate([sums, table[full:].sum(axis=0, keepdims=True)]))
 
 
 def sum_of_choices(table: Floats, count: int, rng: np.random.Generator) -> Floats:
@@ -78,7 +83,7 @@ def _over_blocks(
     rng: np.random.Generator,
 ) -> Floats:
     starts = range(0, len(table), rows)
-    blocks = list(zip(starts, rng.spawn(len(starts)), strict=True))
+    blocks = list(zip(starts, rng.spawn(len(starts)) if len(starts) > 1 else [rng], strict=True))
     redrawn = sum(parallel_map(lambda block: block_sums(table[block[0] : block[0] + rows], block[1]), blocks))
     return np.vstack([observed, np.asarray(redrawn)])
 
@@ -86,11 +91,18 @@ def _over_blocks(
 def _combined(table: Floats, merge: int) -> Floats:
     """List every joint choice of each `merge` rows, so that one random byte serves them all."""
     rows, choices, terms = table.shape
-    padded = np.concatenate([table, np.zeros((-rows % merge, choices, terms))]).reshape(-1, merge, choices, terms)
-    joint = padded[:, 0]
-    for row in range(1, merge):
-        joint = (padded[:, row, :, None] + joint[:, None]).reshape(len(padded), -1, terms)
-    return joint
+    if merge == 1:
+        return table
+    padded = np.concatenate([table, np.zeros((-rows % merge, choices, terms))]).reshape(-1, merge * choices, terms)
+    joint = np.dot(padded.transpose(0, 2, 1).reshape(-1, merge * choices), _selections(choices, merge))
+    return np.ascontiguousarray(joint.reshape(len(padded), terms, -1).transpose(0, 2, 1))
+
+
+@cache
+def _selections(choices: int, merge: int) -> Floats:
+    """A column for each joint choice, with a one at each row's choice."""
+    digits = np.arange(choices**merge) // choices ** np.arange(merge)[:, None] % choices
+    return np.asarray(digits[:, None] == np.arange(choices)[:, None], dtype=np.float64).reshape(merge * choices, -1)
 
 
 def _uniform(rng: np.random.Generator, choices: int, rows: int, count: int) -> Ints:

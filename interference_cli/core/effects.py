@@ -138,8 +138,9 @@ def _shard_moments(panel: Panel, _number: int, view: View, ends: tuple[int, int]
         extremes = [_extremes(values[-1].take(cohort)) for cohort in cohorts]
         origin = values[:, :1].sum(axis=1)  # any one unit's values: squares about them do not cancel
         values -= origin[:, None]
-        means = members @ values.T / np.maximum(counts, 1)
-        squares = np.maximum(members @ np.square(values, out=values).T - counts * means**2, 0)
+        # np.dot, because `@` keeps the interpreter's lock when its result is small.
+        means = np.dot(members, values.T) / np.maximum(counts, 1)
+        squares = np.maximum(np.dot(members, np.square(values, out=values).T) - counts * means**2, 0)
         results.append((np.array([np.broadcast_to(counts, means.shape), means + origin, squares]), extremes))
     return results
 

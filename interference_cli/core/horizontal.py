@@ -1,5 +1,6 @@
 """The horizontal test (Algorithms 3 and 5, and the default built on them): does the effect move between stages?"""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -59,9 +60,7 @@ class HorizontalSpec:
 class _Part:
     """One shard's share of one outcome's test."""
 
-    sets: int
-    controls: int
-    candidates: int  # units treated in two stages or more
+    sizes: Counter[str]
     varies: bool
     by_graph: list[dict[str, Sums] | Floats]  # sums by null distribution, or a finished distribution
 
@@ -92,7 +91,7 @@ class _Layout:
     """All that follows from which units have an outcome, and nothing that follows from its values."""
 
     groups: list[Sets]
-    candidates: int
+    candidates: int  # units treated in two stages or more
     complete: Bools
     exposures: list[Floats]
     covariate_basis: Floats | None
@@ -183,8 +182,14 @@ def _part(
 ) -> _Part:
     groups = layout.groups
     sets = sum(map(len, groups))
+    sizes = Counter(
+        sets=sets,
+        controls=sum(group.members[1:].size for group in groups),
+        unmatched=layout.candidates - sets,
+        sets_across_allocations=sum(len(group) for group in groups if np.ptp(designs[0].shares[group.stages]) > 0),
+    )
     if not sets:
-        return _Part(0, 0, layout.candidates, False, [{} for _ in designs])
+        return _Part(sizes, False, [{} for _ in designs])
     members = _gathered(outcome, groups)
     gaps, varies = [], False
     for values in members:
@@ -210,7 +215,7 @@ def _part(
         if spec.with_roles:
             sums["role"] = role_sums(groups, members, statistic, design, bundle, spec.permutations, role)
         by_graph.append(sums)
-    return _Part(sets, sum(group.members[1:].size for group in groups), layout.candidates, varies, by_graph)
+    return _Part(sizes, varies, by_graph)
 
 
 def _gathered(outcome: Floats, groups: Sequence[Sets]) -> list[Floats]:
@@ -222,18 +227,17 @@ def _gathered(outcome: Floats, groups: Sequence[Sets]) -> list[Floats]:
 
 
 def _evidence(parts: Sequence[_Part], statistic: Statistic | None, reason: str | None) -> list[Evidence]:
-    sets, candidates = sum(part.sets for part in parts), sum(part.candidates for part in parts)
-    sizes = {"sets": sets, "controls": sum(part.controls for part in parts), "unmatched": candidates - sets}
-    if reason is None and not candidates:
+    sizes = {name: sum(part.sizes[name] for part in parts) for name in parts[0].sizes}
+    if reason is None and not sizes["sets"] + sizes["unmatched"]:
         reason = "no unit with an outcome in every stage is treated in two stages or more"
-    elif reason is None and not sets:
+    elif reason is None and not sizes["sets"]:
         reason = "no treated unit has a never-treated unit to be compared with"
     elif reason is None and not any(part.varies for part in parts):
         reason = "the gap between treated and control units is the same in every stage of every set"
     if reason is not None:
         return [Evidence(reason=reason, sizes=sizes)] * len(parts[0].by_graph)
     evidence = []
-    for by_shard in zip(*(part.by_graph for part in parts if part.sets), strict=True):
+    for by_shard in zip(*(part.by_graph for part in parts if part.sizes["sets"]), strict=True):
         if statistic is None:
             distributions = {"time": np.asarray(by_shard[0])}
         else:

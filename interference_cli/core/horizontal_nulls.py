@@ -60,7 +60,7 @@ def role_sums(
         alike = weights.shape[:2] == (1, 1)
         if alike:
             # The sums are linear, so the bundles can be added up first.
-            outcomes = np.add.reduceat(outcomes, np.arange(0, len(sets), bundle), axis=2)
+            outcomes = bundled(outcomes.T, bundle).T
         size = len(sets.members)
         gaps = (outcomes - outcomes.mean(axis=1, keepdims=True)) * (size / (size - 1))
         gaps -= gaps.mean(axis=0)
@@ -76,7 +76,7 @@ def _windows(sets: int, cells_each: int, bundle: int) -> Iterator[slice]:
 
 def _gram(weights: Floats, sets: int) -> Floats:
     flat = weights.reshape(-1, weights.shape[-1])
-    gram: Floats = flat.T @ flat * (sets / len(weights))
+    gram: Floats = np.dot(flat.T, flat) * (sets / len(weights))
     return gram
 
 

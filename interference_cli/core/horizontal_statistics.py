@@ -120,6 +120,8 @@ class Trend(Statistic):
 
     def directions(self, sets: Sets, design: Design, members: Ints) -> Floats:
         shares = design.shares[sets.stages]
+        if np.ptp(shares) == 0:  # no allocation to follow, so follow time, too faintly to matter beside other sets
+            shares = 1e-6 * sets.stages
         along_share: Floats = (shares - shares.mean()).reshape(1, 1, -1, 1)
         if design.exposure is None:
             return along_share

@@ -16,7 +16,7 @@ from interference_cli.core.runner import Held, Runner, parallel_map
 
 R = TypeVar("R")
 
-SHARD_UNITS = 2**18
+SHARD_UNITS = 2**19
 
 
 @dataclass(frozen=True)

@@ -43,11 +43,13 @@ def fitted_transform(kind: str, samples: Sequence[Floats]) -> Transform:
         return Transform(kind, cap=float(np.median(caps)) if caps else np.inf)
     counts, sums, squares = np.sum(samples, axis=0)
     if not counts.all():
-        return Transform(reason="--transform relative needs never-treated units, and there are none")
+        return Transform(kind, reason="--transform relative needs never-treated units, and there are none")
     means = sums / counts
     errors = np.sqrt(np.maximum(squares / counts - means**2, 0) / counts)
     if (means <= 2 * errors).any():
-        return Transform(reason="--transform relative needs a never-treated mean clearly above zero in every stage")
+        return Transform(
+            kind, reason="--transform relative needs a never-treated mean clearly above zero in every stage"
+        )
     return Transform(kind, baselines=means)
 
 

@@ -103,7 +103,7 @@ class LinearScore:
 
     def __call__(self, rows: Bools) -> Floats:
         flat = rows.reshape(len(rows), -1).astype(np.float64)
-        return self.finished([flat @ weights.ravel() for weights in self.weights])
+        return self.finished([np.dot(flat, weights.ravel()) for weights in self.weights])
 
     def by_rings(self, auxiliary: Auxiliary, count: int, rng: np.random.Generator) -> Floats:
         """All B permutations at the cost of a few: seat the units in random rings, and turn each ring at random.

@@ -94,7 +94,7 @@ class Regression:
     def __call__(self, exposure: Floats) -> Floats:
         units, stages, batch = exposure.shape
         flat = exposure.reshape(units, -1)
-        fitted = (self.basis @ flat).reshape(-1, stages, batch)
+        fitted = np.dot(self.basis, flat).reshape(-1, stages, batch)
         raw = np.empty((stages, stages, batch))
         for k in range(stages):
             for j in range(k + 1):
@@ -103,7 +103,7 @@ class Regression:
         floor = 1e-11 * np.einsum("kkb->b", raw)  # less variation than this is rounding
         return np.array(
             [
-                self.total((left @ flat).reshape(-1, stages, batch), lengths, gram, floor)
+                self.total(np.dot(left, flat).reshape(-1, stages, batch), lengths, gram, floor)
                 for left, lengths in zip(self.residuals, self.lengths, strict=True)
             ]
         )

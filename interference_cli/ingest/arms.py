@@ -8,6 +8,7 @@ from interference_cli.ingest.labels import spelled
 from interference_cli.ingest.numbers import FALSE_WORDS, NULL_WORDS, TRUE_WORDS
 
 _MULTIPLE = ("__multiple__", "$multiple")
+_NULLS = set(NULL_WORDS) - {"none", "nil"}  # those two are likely names for a control arm
 _FLAGS = dict.fromkeys(["1", "1,0", *TRUE_WORDS], True) | dict.fromkeys(["0", "0,0", *FALSE_WORDS], False)
 _WORDS = {"control": False, "treatment": True, "treated": True, "test": True}
 
@@ -32,7 +33,7 @@ def arms_of(
     named = {spelled(label).casefold() for label in (treated, control) if label is not None}
     arms: dict[str | None, Arm] = {}
     for label in labels:
-        if label is None or (label.casefold() in NULL_WORDS and label.casefold() not in named):
+        if label is None or (label.casefold() in _NULLS and label.casefold() not in named):
             arms[label] = Arm.UNKNOWN
         elif label.casefold() in _MULTIPLE:
             arms[label] = Arm.MULTIPLE

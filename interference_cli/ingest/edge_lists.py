@@ -100,8 +100,9 @@ def _find_edge_header(options: Options, index: KeyIndex | None, lines: Sequence[
     if named and not _has_units(header.names, index):
         return header
     header = first_full_line(lines)
-    if header.separator == "\t" and not re.search(r"\S +\S|\t\t|(^|\n)\t", "\n".join(uncommented[:1000])):
-        header = Header(" ", fields_of(lines[header.lines - 1], " "), header.lines)  # so that blanks may be mixed
+    body = "\n".join(uncommented[header.lines : 1000])
+    if header.separator == "\t" and not re.search(r"[^\d\s] +\S|\S +[^\d\s]|\t\t|(^|\n)\t|\t\n|\"", body):
+        header = Header(" ", fields_of(lines[header.lines - 1], " "), header.lines)  # tabs and spaces may be mixed
     if header.separator == " " and header.names:
         header = Header(" ", fields_of(re.sub(r"\{.*\}", "0", lines[header.lines - 1]), " "), header.lines)
     numbers = any(re.fullmatch(r"[+-]?\d[\d.,e+-]*", name.strip()) for name in header.names)

@@ -132,11 +132,11 @@ def _last_line_end(data: bytes, quoted: bool) -> int:
     open_quote = quoted and b'"' in data and data.count(b'"', 0, end) % 2
     for _ in range(10_000):
         if not open_quote:
-            return end
-        start = data.rfind(b"\n", 0, max(end - 1, 0)) + 1
-        open_quote, end = not data.count(b'"', start, end) % 2, start
-        if end == 0:
             break
+        start = data.rfind(b"\n", 0, end - 1) + 1
+        open_quote, end = not data.count(b'"', start, end) % 2, start
+    if not open_quote and len(data) - end < MAX_LINE_BYTES:
+        return end
     return last  # a stray quote, as in 5" screen. If this cut is wrong, the field counts will show it
 
 

@@ -19,6 +19,7 @@ MERGE_RULES = {"mean": "twice the mean", "median": "twice the median", "bonferro
 _CAUSES = {
     "carryover": ("novelty or learning", "hold one allocation until the effect settles, then test again"),
     "scale_shift": ("a change of scale between stages", "test again on equal windows, or with --transform relative"),
+    "same_allocation": ("time alone", "compare stages whose allocations differ"),
     "differential_missingness": ("units going missing unevenly", "mend the export, then test again"),
 }
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from operator import getitem
 from typing import Any, Self, TypeVar
+from uuid import uuid4
 
 from interference_cli.core.panel import Panel
 from interference_cli.core.runner import Calls, Held, tracked
@@ -94,7 +95,8 @@ class ClusterRunner(LocalRunner):
             )
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self.client.submit(on_one_blas_thread, function, *arguments, pure=False)
+        key = f"ifx_{getattr(function, '__name__', 'part').strip('_')}-{uuid4().hex}"  # the dashboard groups by name
+        return self.client.submit(on_one_blas_thread, function, *arguments, key=key)
 
     def _results(self, futures: Sequence[Any], label: str = "") -> list[Any]:
         from distributed import KilledWorker

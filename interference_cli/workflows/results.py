@@ -168,6 +168,7 @@ def _diagnosed(analysis: Analysis, result: Result, effects: Effects, gap: Cohort
         found += [
             diagnostics.carryover(effects, gap, drifted, labels[-1]),
             diagnostics.scale_shift(effects) if drifted else None,
+            diagnostics.same_allocation(sizes["sets_across_allocations"]),
             diagnostics.heavy_tail(effects),
             diagnostics.few_units(sizes["sets"], "treated units"),
         ]

@@ -144,7 +144,7 @@ def test_flags_win_over_the_config_and_its_paths_start_from_its_folder(cli, tmp_
     (tmp_path / "etc").mkdir()
     (tmp_path / "etc" / "friends.csv").write_bytes(EDGES.read_bytes())
     (tmp_path / "etc" / "ifx.toml").write_text(
-        'exp = [10, 25]\nseed = 3\ngate = true\nedges = "friends.csv"\nunit-col = "unit"\n[vertical]\npermutations = 99\n'
+        'exp = [10, 25]\nseed = 3\ngate = true\nedges = "friends.csv"\n[vertical]\npermutations = 99\n'
     )
     run = cli("vertical", DRIFTING, "--config", "etc/ifx.toml", "--seed", 4, "--json")
     assert run.code == 5

@@ -215,7 +215,9 @@ def test_bundles_and_shards_keep_both_nulls_exact(monkeypatch):
         assert_valid([item.p_values[null] for item in found], exact=True)
 
 
-@pytest.mark.parametrize(("preset", "name"), product(["paper", "default"], ["trend", "did", "adjusted-did", "anova"]))
+@pytest.mark.parametrize(
+    ("preset", "name"), list(product(["paper", "default"], ["trend", "did", "adjusted-did", "anova"]))
+)
 def test_ties_survive_a_shift_and_a_change_of_scale(preset, name):
     rng = np.random.default_rng(11)
     treated = rng.random(200) < np.array([[0.1], [0.25], [0.5]])

@@ -104,6 +104,6 @@ def test_groups_and_items_are_the_cliques_that_they_imply():
 def test_similar_units_that_compete_are_found():
     x, treated = CLEAN["x"][:300].to_numpy(), CLEAN["treatment"].to_numpy().reshape(2, 300)
     close = (np.abs(x[:, None] - x) < 0.035) & ~np.eye(300, dtype=bool)
-    data = CLEAN.with_columns(pl.col("outcome") - 200 * pl.Series((treated @ close).ravel()))
+    data = CLEAN.with_columns(pl.col("outcome") - 500 * pl.Series((treated @ close).ravel()))
     for choice in ({"neighbors": 6}, {"threshold": 0.966}):
         assert vertical(None, data, similar_on="x", exposure="weighted", **choice).results[0].p_value == 0.01

@@ -111,6 +111,9 @@ def test_with_a_graph_horizontal_sees_spillover_that_reaches_both_arms():
 @pytest.mark.parametrize("run", [ifx.horizontal, ifx.vertical])
 def test_the_default_tests_work_with_everything(run, exposure):
     frame = with_spillover(ramp(shares=(0.1, 0.2, 0.3, 0.35, 0.4, 0.5), drift=0.5), EDGES, 12)
+    if exposure == "two-hop":
+        paths = EDGES.join(EDGES, left_on="target", right_on="source").select("source", target="target_right")
+        frame = with_spillover(frame, paths, 30)
     options = {"strata": "region", "covariates": "x", "transform": "log1p", "directed": exposure == "count"}
     assert run(frame, edges=EDGES, exposure=exposure, permutations=199, **options).results[0].reject
 
@@ -122,7 +125,7 @@ def test_callables_give_what_the_built_ins_give():
     def fraction(treatment, graph):
         return graph @ treatment / np.maximum(graph.sum(axis=1), 1)
 
-    options = {"edges": EDGES, "preset": "paper", "covariates": "x", "permutations": 99}
+    options = {"edges": EDGES.drop("weight"), "preset": "paper", "covariates": "x", "permutations": 99}
     expected, found = (
         ifx.vertical(RAMP, **options, **more).results[0]
         for more in ({}, {"statistic": regression, "exposure": fraction})

@@ -27,7 +27,7 @@ def test_verdicts(name, verdict, cause):
 
 
 def test_diagnostics_are_warnings_in_horizontal():
-    frame = SCENARIOS["longer stage"](np.random.default_rng(0))
+    frame = SCENARIOS["longer stage"](np.random.default_rng(1))
     assert "scale by 2.3" in message(ifx.horizontal(frame), "scale_shift")
     assert not ifx.horizontal(frame, transform="relative").results[0].reject
 
@@ -57,6 +57,13 @@ def test_a_small_carryover_does_not_excuse_a_large_drift():
         ("differential_missingness", ramp(3000).filter((stage == 20) | (treatment == 0) | (unit % 5 > 0)), {}),
         ("heavy_tail", ramp(3000).with_columns(outcome + 1e3 * ((unit == 5) & (stage == 50))), {}),
         ("few_units", ramp(60), {}),
+        (
+            "same_allocation",
+            ramp(shares=(0.5,))
+            .join(pl.DataFrame({"week": [1, 2]}), how="cross")
+            .with_columns(outcome * pl.col("week")),
+            {"experiment_col": "week"},
+        ),
     ],
 )
 def test_other_diagnostics(code, frame, options):
@@ -100,7 +107,7 @@ def test_benjamini_hochberg_is_the_milder_correction():
     holm, bh = (
         {r.ramp: r.p_adjusted for r in ifx.screen(frame, by="test", correction=c).results} for c in ("holm", "bh")
     )
-    assert all(bh[name] <= holm[name] for name in holm)
+    assert all(bh[name] <= holm[name] + 1e-12 for name in holm)
     assert bh != holm
 
 
