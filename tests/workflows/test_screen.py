@@ -28,7 +28,7 @@ def test_verdicts(name, verdict, cause):
 
 def test_diagnostics_are_warnings_in_horizontal():
     frame = SCENARIOS["longer stage"](np.random.default_rng(1))
-    assert "scale by 2.3" in message(ifx.horizontal(frame), "scale_shift")
+    assert "scale by 2.29" in message(ifx.horizontal(frame), "scale_shift")
     assert not ifx.horizontal(frame, transform="relative").results[0].reject
 
 
