@@ -41,7 +41,8 @@ class SectionedCommand(TyperCommand):
         sections = defaultdict(list)
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
-                sections[getattr(parameter, "rich_help_panel", None) or "Output"].append(record)
+                name = "DATA..." if parameter.name == "data" else record[0]
+                sections[getattr(parameter, "rich_help_panel", None) or "Output"].append((name, record[1]))
         for title, records in sections.items():
             with formatter.section(title):
                 formatter.write_dl(records, col_max=22)

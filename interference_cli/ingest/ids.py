@@ -25,7 +25,8 @@ class BadValueError(Exception):
 def refuse(bad: pl.Series, values: pl.Series, code: str, problem: str) -> None:
     if bad.any():
         row = int(bad.arg_true()[0])
-        raise BadValueError(code, row, f"{values.name!r} holds {str(values[row])[:60]!r}, {problem}")
+        held = "nothing" if values[row] is None else repr(str(values[row])[:60])
+        raise BadValueError(code, row, f"{values.name!r} holds {held}, {problem}")
 
 
 def as_text(values: pl.Series) -> pl.Series:
@@ -41,6 +42,8 @@ def as_text(values: pl.Series) -> pl.Series:
     elif values.dtype == pl.Duration:
         values = values.dt.to_string("polars")
     text = values.cast(pl.String).str.strip_chars(" \t\r\n\u00a0\u200b\ufeff")
+    if text.str.len_bytes().sum() != text.str.len_chars().sum():
+        text = text.str.normalize("NFC")  # macOS writes an accent apart from its letter
     blank = (text == "") | (text == "\\N")
     return text.set(blank, None) if blank.any() else text
 

@@ -70,6 +70,7 @@ def draw_effects(axes: Axes, result: Result, level: str) -> None:
     margins = np.array([stage.high for stage in stages], dtype=float) - effects
     axes.errorbar(shares, effects, np.abs(margins), color=BLUE, marker="o", capsize=4)
     axes.xaxis.set_major_formatter(PercentFormatter(1, None))
+    axes.locator_params("x", nbins=5, steps=[1, 2, 5, 10])
     axes.margins(0.12)
     axes.grid(axis="y", alpha=0.25)
     axes.set(title=f"Effect by stage, with {level} intervals", xlabel="Share treated", ylabel="Difference in means")
@@ -81,16 +82,11 @@ def draw_distribution(axes: Axes, result: Result) -> None:
     axes.stairs(
         histogram.counts, np.linspace(histogram.low, histogram.high, len(histogram.counts) + 1), fill=True, color=GREY
     )
-    limit = histogram.high + 2 * (histogram.high - histogram.low)
-    label = f"Observed, {number(observed)}" + (" (off the scale)" if observed > limit else "")
-    axes.axvline(
-        min(observed, limit),
-        color=RED,
-        linewidth=2,
-        linestyle="--" if observed > limit else "-",
-        ymax=0.84,
-        label=label,
-    )
+    limit, label = histogram.high + 6 * (histogram.high - histogram.low), f"Observed, {number(observed)}"
+    if observed <= limit:
+        axes.axvline(observed, color=RED, linewidth=2, ymax=0.84, label=label)
+    else:  # drawn to scale, it would leave the distribution a sliver
+        axes.plot(1.2 * histogram.high, max(histogram.counts) / 2, ">", color=RED, label=f"{label}, far to the right")
     axes.set_ylim(0, 1.25 * max(histogram.counts))
     axes.legend(loc="upper right", borderaxespad=0)
     name = printable(result.statistic or "")

@@ -35,6 +35,10 @@ def test_spellings_of_one_number_are_one_id():
     assert keys(uuid.UUID(int=7).bytes) == keys(str(uuid.UUID(int=7)))
 
 
+def test_an_accent_is_the_same_however_it_is_composed():
+    assert keys("Zo\u00eb") == keys("Zoe\u0308")
+
+
 def test_ids_that_a_number_would_merge_stay_apart():
     ids = [
         "7",
