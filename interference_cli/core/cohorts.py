@@ -20,8 +20,9 @@ PERMUTATIONS = 999
 
 @dataclass(frozen=True)
 class CohortGap:
-    """Earlier minus newly treated, in the last stage."""
+    """Earlier minus newly treated."""
 
+    stage: int
     estimate: float
     standard_error: float
     p_above: float
@@ -32,26 +33,28 @@ class CohortGap:
         return min(1.0, 2 * min(self.p_above, self.p_below))
 
 
-def cohort_gaps(shards: Shards, view: View, seed: int, by_presence: bool) -> list[CohortGap | None]:
-    parts = shards.map(_shard_sums, view, seed, by_presence, max(64, BUNDLES // 4 // shards.count))
+def cohort_gaps(shards: Shards, view: View, shares: Floats, seed: int, by_presence: bool) -> list[CohortGap | None]:
+    """In the last stage that treats a fair number of new units. `shares` are those of the view's stages."""
+    stage = max((k for k in range(1, len(shares)) if shares[k] > 1.05 * shares[k - 1]), default=len(shares) - 1)
+    parts = shards.map(_shard_sums, view, stage, seed, by_presence, max(64, BUNDLES // 4 // shards.count))
     gaps: list[CohortGap | None] = []
     for outcome in zip(*parts, strict=True):
         sums, weight = np.sum([sums for sums, _ in outcome], axis=0), sum(weight for _, weight in outcome)
         means = sums / (weight or 1)
-        gap = CohortGap(float(means[0]), float(means[1:].std()), p_value(means), p_value(-means))
+        gap = CohortGap(stage, float(means[0]), float(means[1:].std()), p_value(means), p_value(-means))
         gaps.append(gap if sums.any() else None)
     return gaps
 
 
 def _shard_sums(
-    panel: Panel, number: int, view: View, seed: int, by_presence: bool, bundles: int
+    panel: Panel, number: int, view: View, stage: int, seed: int, by_presence: bool, bundles: int
 ) -> list[tuple[Floats, float]]:
     panel = panel.at_stages(view.stages)
     strata, regressors = panel.stratum_codes(by_presence), view.encoding.regressors(panel)
-    seen_before = np.any(panel.treated[:-1], axis=0)
+    seen_before = np.any(panel.treated[:stage], axis=0)
 
     def prepare(complete: Bools) -> tuple[Ints, list[Ints], int, Floats]:
-        units = np.flatnonzero(complete & panel.treated[-1])
+        units = np.flatnonzero(complete & panel.treated[stage])
         earlier, new = np.flatnonzero(seen_before[units]), np.flatnonzero(~seen_before[units])
         if len(earlier) == 0 or len(new) == 0:
             return units, [], 1, regressors
@@ -64,9 +67,9 @@ def _shard_sums(
     results = []
     for outcome, (units, groups, sign, basis) in view.each_outcome(panel, prepare):
         sums, weight = np.zeros(PERMUTATIONS + 1), 0.0
-        last = outcome[-1].take(units)
-        values = residuals(last[None], basis)[0] if groups else last
-        if groups and np.abs(values).max() > ROUNDING * np.abs(last).max():
+        raw = outcome[stage].take(units)
+        values = residuals(raw[None], basis)[0] if groups else raw
+        if groups and np.abs(values).max() > ROUNDING * np.abs(raw).max():
             rng = generator(seed, Stream.COHORT, number, 1)
             bundle = -(-sum(members.shape[1] for members in groups) // bundles)
             for members in groups:

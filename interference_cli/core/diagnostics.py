@@ -8,6 +8,7 @@ from statistics import NormalDist
 from interference_cli.core.arrays import Ints
 from interference_cli.core.cohorts import CohortGap
 from interference_cli.core.effects import HANDFUL, Effects
+from interference_cli.core.pvalues import rejects
 
 FEW_UNITS = 30
 DATA_FAULT_LEVEL = 0.001  # for checks that run on every ramp and should almost never fire by chance
@@ -20,7 +21,7 @@ class Diagnostic:
     explains_drift: bool = False
 
 
-def carryover(effects: Effects, gap: CohortGap | None, drifted: bool, stage: str) -> Diagnostic | None:
+def carryover(effects: Effects, gap: CohortGap | None, drifted: bool, labels: Sequence[str]) -> Diagnostic | None:
     """If wearing off (or building up) is the whole drift, the cohorts' gap equals the drift."""
     if gap is None:
         return None
@@ -33,40 +34,52 @@ def carryover(effects: Effects, gap: CohortGap | None, drifted: bool, stage: str
     meaning = "Novelty or learning may explain the drift." if explains else "The effect depends on time in treatment."
     return Diagnostic(
         "carryover",
-        f"In stage {stage}, units treated earlier differ from newly treated ones by {gap.estimate:+.3g} "
+        f"In stage {labels[gap.stage]}, units treated earlier differ from newly treated ones by {gap.estimate:+.3g} "
         f"({f'one-sided p = {along:.3g}' if explains else f'p = {gap.p_value:.3g}'}). {meaning}",
         explains,
     )
 
 
-def scale_shift(effects: Effects) -> Diagnostic | None:
-    """Competition for a fixed budget moves the never-treated mean one way and the overall mean the other, or not at
-    all. A change of scale moves both the same way, and the spread with them."""
-    drift, always, never, everyone = effects.drift, effects.always, effects.never, effects.everyone
-    samples = [sample for cohort in (always, never, everyone) for sample in (cohort.first, cohort.last)]
-    if drift is None or effects.ends is None or not all(s.mean > 0 and s.variance > 0 for s in samples):
+def scale_shift(steps: Sequence[Effects], labels: Sequence[str]) -> Diagnostic | None:
+    """`steps` compare pairs of stages. Some pair must change scale, and none may drift on the relative scale."""
+    usable = [step for step in steps if _is_positive(step)]
+    shifted = next((step for step in usable if _changes_scale(step)), None)
+    if shifted is None or shifted.ends is None or any(map(_drifts_relatively, usable)):
         return None
-    (level, level_variance), (overall, overall_variance) = never.log_growth(), everyone.log_growth()
-    both_moved = level * overall > 0 and level**2 > 9 * level_variance and overall**2 > 9 * overall_variance
-    if not both_moved:
-        return None
-    # Counts spread as the root of their mean, and rates more slowly still. An added constant changes nothing.
-    spread_follows = math.log(never.last.variance / never.first.variance) / 2 / level >= 0.2
-    lifts = [effects.in_stage(k).estimate / (effects.control[k].mean or math.nan) for k in effects.ends]
-    weights = [effects.treated[k].count for k in effects.ends]
-    lift = sum(value * weight for value, weight in zip(lifts, weights, strict=True)) / sum(weights)
-    large_enough = drift.estimate != 0 and lift * never.change.mean / drift.estimate >= 0.4
-    treated_level, treated_variance = always.log_growth()
-    relative_drift_gone = (treated_level - level) ** 2 <= 2.576**2 * (treated_variance + level_variance)
-    if not (spread_follows and large_enough and relative_drift_gone):
-        return None
+    first, last = (labels[stage] for stage in shifted.ends)
     return Diagnostic(
         "scale_shift",
-        f"Never-treated outcomes scale by {math.exp(level):.3g} between the first and last stage, more than "
-        "competition for a fixed budget explains, and the relative lift holds still. Stages of different length do "
-        "this. Compare equal windows, or use --transform relative.",
+        f"Never-treated outcomes scale by {math.exp(shifted.never.log_growth()[0]):.3g} from stage {first} to {last}, "
+        "more than competition for a fixed budget explains, and the relative lift holds still. Stages of different "
+        "length do this. Compare equal windows, or use --transform relative.",
         explains_drift=True,
     )
+
+
+def _is_positive(step: Effects) -> bool:
+    cohorts = step.always, step.never, step.everyone
+    return all(sample.mean > 0 and sample.variance > 0 for cohort in cohorts for sample in (cohort.first, cohort.last))
+
+
+def _changes_scale(step: Effects) -> bool:
+    """Competition for a fixed budget moves the never-treated mean one way and the overall mean the other, or not at
+    all. A change of scale moves both the same way, and the spread with them."""
+    (level, level_variance), (overall, overall_variance) = step.never.log_growth(), step.everyone.log_growth()
+    both_moved = level * overall > 0 and level**2 > 9 * level_variance and overall**2 > 9 * overall_variance
+    if not both_moved or step.drift is None or step.ends is None:
+        return False
+    # Counts spread as the root of their mean, and rates more slowly still. An added constant changes nothing.
+    spread_follows = math.log(step.never.last.variance / step.never.first.variance) / 2 / level >= 0.2
+    lifts = [step.in_stage(k).estimate / (step.control[k].mean or math.nan) for k in step.ends]
+    weights = [step.treated[k].count for k in step.ends]
+    lift = sum(value * weight for value, weight in zip(lifts, weights, strict=True)) / sum(weights)
+    # A steady lift must account for a good part of the drift, or any small shift would excuse any drift.
+    return spread_follows and step.drift.estimate != 0 and lift * step.never.change.mean / step.drift.estimate >= 0.4
+
+
+def _drifts_relatively(step: Effects) -> bool:
+    (treated, treated_variance), (never, never_variance) = step.always.log_growth(), step.never.log_growth()
+    return (treated - never) ** 2 > NormalDist().inv_cdf(0.995) ** 2 * (treated_variance + never_variance)
 
 
 def sample_ratio(labels: Sequence[str], present: Ints, treated: Ints, planned: Sequence[float]) -> list[Diagnostic]:
@@ -132,3 +145,23 @@ def few_units(count: int, what: str) -> Diagnostic | None:
     if count >= FEW_UNITS:
         return None
     return Diagnostic("few_units", f"The test rests on only {count} {what}, so it can find only a very large effect.")
+
+
+def cannot_reject(smallest_p: float, alpha: float) -> Diagnostic | None:
+    if rejects(smallest_p, alpha):
+        return None
+    return Diagnostic(
+        "cannot_reject",
+        f"With so few units or permutations, p could not have been under {smallest_p:.2g} whatever the effect.",
+    )
+
+
+def absent_rows(present: Ints, units: int) -> Diagnostic | None:
+    """For the vertical test, which can permute only the treatments that it sees."""
+    if (present == units).all():
+        return None
+    return Diagnostic(
+        "absent_rows",
+        "Some units have no row in some stage. The test on the graph is valid only if treatment does not affect who "
+        "has a row, and in a log of active users it may. Export a row for every assigned unit.",
+    )

@@ -60,7 +60,7 @@ def t_quantile(probability: float, freedom: float) -> float:
 
 @dataclass(frozen=True)
 class Cohort:
-    """The same units in the first and last stage that have both arms."""
+    """The same units in two stages."""
 
     first: Sample
     last: Sample
@@ -88,6 +88,7 @@ class Effects:
     always: Cohort  # treated at both ends
     never: Cohort
     everyone: Cohort
+    changes: tuple[Sample, Sample]  # of `always` and `never`; with strata, compared inside each
     handful_share: float  # of the drift's variance, carried by the few largest changes
 
     @property
@@ -104,25 +105,31 @@ class Effects:
     @property
     def drift(self) -> Difference | None:
         """The last stage's effect minus the first's, within units, so that lasting differences cancel."""
-        if self.ends is None or not (self.always.change.count and self.never.change.count):
+        if self.ends is None or not all(sample.count for sample in self.changes):
             return None
-        return Difference.between(self.always.change, self.never.change)
+        return Difference.between(*self.changes)
 
 
-def estimate_effects(shards: Shards, view: View, shares: Floats) -> list[Effects]:
-    contrasted = [place for place, stage in enumerate(view.stages) if 0 < shares[stage] < 1]
-    ends = (contrasted[0], contrasted[-1]) if len(contrasted) > 1 else None
+def estimate_effects(shards: Shards, view: View, ends: tuple[int, int] | None) -> list[Effects]:
     parts = shards.map(_shard_moments, view, ends or (0, 0))
     return [_effects(outcome, len(view.stages), ends) for outcome in zip(*parts, strict=True)]
 
 
-def _shard_moments(panel: Panel, _number: int, view: View, ends: tuple[int, int]) -> list[tuple[Floats, list[Floats]]]:
-    """Per outcome: moments of every stage and of the change, in every group; and the cohorts' extreme changes."""
+@dataclass(frozen=True)
+class _Moments:
+    groups: Floats  # count, mean and squared deviations, by group, of each stage's outcome and of the change
+    extremes: list[Floats]  # each cohort's most extreme changes
+    within_strata: Floats | None
+
+
+def _shard_moments(panel: Panel, _number: int, view: View, ends: tuple[int, int]) -> list[_Moments]:
     panel = panel.at_stages(view.stages)
     first, last = ends
     always = panel.treated[first] & panel.treated[last]
     never = ~np.any(panel.treated[first : last + 1], axis=0) & panel.present[first] & panel.present[last]
     groups = np.vstack([panel.treated, ~panel.treated & panel.present, always, never, np.ones_like(never)])
+
+    strata = panel.stratum_codes(by_presence=False)
 
     def prepare(complete: Bools) -> tuple[Ints | slice, Floats, Floats, list[Ints]]:
         kept = slice(None) if complete.all() else np.flatnonzero(complete)
@@ -136,13 +143,38 @@ def _shard_moments(panel: Panel, _number: int, view: View, ends: tuple[int, int]
         values[:-1] = outcome[:, kept]
         np.subtract(values[last], values[first], out=values[-1])
         extremes = [_extremes(values[-1].take(cohort)) for cohort in cohorts]
+        within = None if strata is None else _within_strata(values[-1], strata[kept], *cohorts)
         origin = values[:, :1].sum(axis=1)  # any one unit's values: squares about them do not cancel
         values -= origin[:, None]
         # np.dot, because `@` keeps the interpreter's lock when its result is small.
         means = np.dot(members, values.T) / np.maximum(counts, 1)
         squares = np.maximum(np.dot(members, np.square(values, out=values).T) - counts * means**2, 0)
-        results.append((np.array([np.broadcast_to(counts, means.shape), means + origin, squares]), extremes))
+        moments = np.array([np.broadcast_to(counts, means.shape), means + origin, squares])
+        results.append(_Moments(moments, extremes, within))
     return results
+
+
+def _within_strata(change: Floats, strata: Ints, always: Ints, never: Ints) -> Floats:
+    """Sums for comparing each treated unit's change with the mean of its own stratum's controls."""
+    size = int(strata.max(initial=0)) + 1
+    controls = np.bincount(strata[never], minlength=size)
+    means = np.bincount(strata[never], change[never], size) / np.maximum(controls, 1)
+    always = always[controls[strata[always]] > 0]
+    gaps, spread = (change[cohort] - means[strata[cohort]] for cohort in (always, never))
+    reuse = (np.bincount(strata[always], minlength=size) ** 2 / np.maximum(controls, 1)).sum()
+    return np.array(
+        [len(gaps), gaps.sum(), gaps @ gaps, reuse, spread @ spread, len(never) - np.count_nonzero(controls)]
+    )
+
+
+def _stratified(sums: Floats) -> tuple[Sample, Sample]:
+    """The controls count for as many as a plain mean with their weighted mean's variance would need."""
+    count, total, squares, reuse, control_squares, freedom = map(float, sums)
+    if not count:
+        return Sample(0, 0.0, np.nan), Sample(0, 0.0, np.nan)
+    variance = max(squares - total**2 / count, 0) / (count - 1) if count > 1 else np.nan
+    controls = max(2, round(count**2 / reuse))
+    return Sample(int(count), total / count, variance), Sample(controls, 0.0, control_squares / max(freedom, 1))
 
 
 def _extremes(values: Floats) -> Floats:
@@ -155,8 +187,8 @@ def _extremes(values: Floats) -> Floats:
     return np.concatenate([low[:HANDFUL], high[-HANDFUL:]])
 
 
-def _effects(parts: tuple[tuple[Floats, list[Floats]], ...], stages: int, ends: tuple[int, int] | None) -> Effects:
-    counts, means, squares = pooled_moments([moments for moments, _ in parts])
+def _effects(parts: tuple[_Moments, ...], stages: int, ends: tuple[int, int] | None) -> Effects:
+    counts, means, squares = pooled_moments([part.groups for part in parts])
 
     def sample(group: int, column: int) -> Sample:
         count = int(counts[group, column])
@@ -168,12 +200,13 @@ def _effects(parts: tuple[tuple[Floats, list[Floats]], ...], stages: int, ends: 
     always, never, everyone = (Cohort(sample(g, first), sample(g, last), sample(g, -1)) for g in (-3, -2, -1))
     largest = np.concatenate(
         [
-            ((extremes[side] - cohort.change.mean) / max(cohort.change.count, 1)) ** 2
-            for _, extremes in parts
+            ((part.extremes[side] - cohort.change.mean) / max(cohort.change.count, 1)) ** 2
+            for part in parts
             for side, cohort in enumerate((always, never))
         ]
     )
     variance = always.change.error_variance + never.change.error_variance
+    within = [part.within_strata for part in parts if part.within_strata is not None]
     return Effects(
         treated=tuple(sample(stage, stage) for stage in range(stages)),
         control=tuple(sample(stages + stage, stage) for stage in range(stages)),
@@ -181,5 +214,6 @@ def _effects(parts: tuple[tuple[Floats, list[Floats]], ...], stages: int, ends: 
         always=always,
         never=never,
         everyone=everyone,
+        changes=_stratified(np.sum(within, axis=0)) if within else (always.change, never.change),
         handful_share=min(1.0, float(np.sort(largest)[-HANDFUL:].sum() / variance)) if variance > 0 else 0.0,
     )

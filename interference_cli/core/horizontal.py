@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from interference_cli.core.arrays import (
     ROUNDING,
     Bools,
     Floats,
+    Ints,
     Stream,
     generator,
     orthonormal_rows,
@@ -24,12 +25,13 @@ from interference_cli.core.draws import BUNDLES
 from interference_cli.core.horizontal_nulls import (
     HorizontalSample,
     correlation,
-    direct_distribution,
+    direct_over_roles,
+    direct_over_time,
     role_sums,
     time_sums,
 )
-from interference_cli.core.horizontal_statistics import STATISTICS, Design, Sets, Statistic, Sums
-from interference_cli.core.matching import Matching, matched_sets
+from interference_cli.core.horizontal_statistics import STATISTICS, Design, Sets, Statistic
+from interference_cli.core.matching import Matching, dealt_sets, matched_sets
 from interference_cli.core.panel import Panel, histories, stages_in
 from interference_cli.core.pvalues import Evidence
 from interference_cli.core.runner import Held
@@ -62,7 +64,7 @@ class _Part:
 
     sizes: Counter[str]
     varies: bool
-    by_graph: list[dict[str, Sums] | Floats]  # sums by null distribution, or a finished distribution
+    by_graph: list[dict[str, Any]]  # by null distribution: its Sums, or for a direct statistic its values
 
 
 def horizontal_test(
@@ -91,6 +93,7 @@ class _Layout:
     """All that follows from which units have an outcome, and nothing that follows from its values."""
 
     groups: list[Sets]
+    role_groups: list[Sets]  # empty without the role null
     candidates: int  # units treated in two stages or more
     complete: Bools
     exposures: list[Floats]
@@ -132,32 +135,36 @@ def _layout(
     one = history.dtype.type(1)
     treated = np.flatnonzero(complete & (history & (history - one) != 0))  # two bits or more
     controls = np.flatnonzero(complete & (history == 0))
-    found = matched_sets(
-        treated,
-        controls,
-        panel.stratum_codes(spec.by_presence),
-        np.vstack([regressors, *(graph.degree for graph in graphs)]),
-        reduce(add, (graph.neighbours.matrix for graph in graphs)) if spec.matching.along_edges else None,
-        spec.matching,
-        generator(spec.seed, Stream.MATCHING, number),
-        np.bitwise_count(history) if spec.with_roles and len(panel.treated) > 2 else None,
-    )
-    groups = [
-        Sets(
-            stages_in(int(history[members[0, same[0]]])), members if len(same) == members.shape[1] else members[:, same]
-        )
-        for members in found
-        for same in split_by(history[members[0]])
-    ]
-    role_blind = spec.with_roles and spec.statistic == "trend"
-    adjusts = spec.with_roles and spec.statistic != "did" and len(regressors) > 0 and len(groups) > 0
+    strata, matching = panel.stratum_codes(spec.by_presence), spec.matching
+    rng = generator(spec.seed, Stream.MATCHING, number)
+    worth = np.bitwise_count(history) if spec.with_roles and len(panel.treated) > 2 else None
+    features = np.vstack([regressors, *(graph.degree for graph in graphs)])
+    adjacency = reduce(add, (graph.neighbours.matrix for graph in graphs)) if matching.along_edges else None
+    groups = _by_history(matched_sets(treated, controls, strata, features, adjacency, matching, rng, worth), history)
+    # A spillover that reaches every member alike, which is what `correlation` looks for, favours no role.
+    role_groups = groups if spec.with_roles and spec.statistic != "correlation" else []
+    if role_groups and not matching.is_random:
+        # A matched control is not exchangeable with the unit that it was chosen for. Roles get sets of their own.
+        role_groups = _by_history(dealt_sets(treated, controls, strata, None, rng, worth), history)
+    blind = spec.statistic == "trend" or callable(spec.statistic)
+    adjusts = role_groups and spec.statistic in ("trend", "adjusted-did", "anova") and len(regressors)
     return _Layout(
         groups,
+        role_groups,
         len(treated),
         complete,
-        [graph.of(_role_blind(panel.treated, groups, graph) if role_blind else panel.treated) for graph in graphs],
+        [graph.of(_role_blind(panel.treated, role_groups if blind else [], graph)) for graph in graphs],
         orthonormal_rows(regressors[:, complete]) if adjusts else None,
     )
+
+
+def _by_history(found: Sequence[Ints], history: Ints) -> list[Sets]:
+    groups = []
+    for members in found:
+        for same in split_by(history[members[0]]):
+            stages = stages_in(int(history[members[0, same[0]]]))
+            groups.append(Sets(stages, members if len(same) == members.shape[1] else members[:, same]))
+    return groups
 
 
 def _role_blind(treated: Bools, groups: Sequence[Sets], graph: "Exposure") -> Floats:
@@ -186,7 +193,7 @@ def _part(
         sets=sets,
         controls=sum(group.members[1:].size for group in groups),
         unmatched=layout.candidates - sets,
-        sets_across_allocations=sum(len(group) for group in groups if np.ptp(designs[0].shares[group.stages]) > 0),
+        sets_across_allocations=sum(len(group) for group in groups if _differ(designs[0].shares[group.stages])),
     )
     if not sets:
         return _Part(sizes, False, [{} for _ in designs])
@@ -202,20 +209,30 @@ def _part(
         # Fitted on every unit alike, whatever its arm, so the residuals do not depend on who plays which role.
         adjusted = np.zeros_like(outcome)
         adjusted[:, layout.complete] = residuals(outcome[:, layout.complete], layout.covariate_basis)
-        members = _gathered(adjusted, groups)
-    bundle = -(-sets // bundles) if spec.with_roles else 1
-    by_graph: list[dict[str, Sums] | Floats] = []
+        members = _gathered(adjusted, layout.role_groups)
+    elif layout.role_groups is not groups:
+        members = _gathered(outcome, layout.role_groups)
+    bundle, count = -(-sets // bundles) if spec.with_roles else 1, spec.permutations
+    by_graph = []
     for design in designs:
         time, role = (generator(spec.seed, stream, number) for stream in (Stream.TIME, Stream.ROLE))
+        nulls: dict[str, Any]
         if statistic is None:
             function = spec.statistic if callable(spec.statistic) else correlation
-            by_graph.append(direct_distribution(groups, outcome, function, design, spec.permutations, time))
-            continue
-        sums = {"time": time_sums(groups, gaps, statistic, design, bundle, spec.permutations, time)}
-        if spec.with_roles:
-            sums["role"] = role_sums(groups, members, statistic, design, bundle, spec.permutations, role)
-        by_graph.append(sums)
+            nulls = {"time": direct_over_time(groups, outcome, function, design, count, time)}
+            if layout.role_groups:
+                nulls["role"] = direct_over_roles(layout.role_groups, outcome, function, design, count, role)
+        else:
+            nulls = {"time": time_sums(groups, gaps, statistic, design, bundle, count, time)}
+            if layout.role_groups:
+                nulls["role"] = role_sums(layout.role_groups, members, statistic, design, bundle, count, role)
+        by_graph.append(nulls)
     return _Part(sizes, varies, by_graph)
+
+
+def _differ(shares: Floats) -> bool:
+    """By more than a few late joiners or drop-outs would make one allocation differ from itself."""
+    return bool(np.ptp(shares) > 0.05 * shares.max())
 
 
 def _gathered(outcome: Floats, groups: Sequence[Sets]) -> list[Floats]:
@@ -239,7 +256,7 @@ def _evidence(parts: Sequence[_Part], statistic: Statistic | None, reason: str |
     evidence = []
     for by_shard in zip(*(part.by_graph for part in parts if part.sizes["sets"]), strict=True):
         if statistic is None:
-            distributions = {"time": np.asarray(by_shard[0])}
+            distributions = by_shard[0]
         else:
             finish = {"time": statistic.finish, "role": statistic.finish_roles}
             distributions = {null: finish[null](reduce(add, (sums[null] for sums in by_shard))) for null in by_shard[0]}

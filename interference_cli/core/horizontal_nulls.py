@@ -1,7 +1,7 @@
 """The two null distributions of the horizontal test, over the sets of one shard."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations
 from operator import add
@@ -11,7 +11,7 @@ import numpy as np
 from interference_cli.core.arrays import Bools, Floats, Ints
 from interference_cli.core.draws import bundled, random_orders, sum_of_choices, sum_of_orders
 from interference_cli.core.horizontal_statistics import Design, Sets, Statistic, Sums
-from interference_cli.core.runner import parallel_map, tracked
+from interference_cli.core.runner import POOL, parallel_map, using
 
 _TABLE_CELLS = 2**21
 _DIRECT_BLOCK = 32
@@ -84,8 +84,8 @@ def _gram(weights: Floats, sets: int) -> Floats:
 class HorizontalSample:
     """What a custom horizontal statistic is given: one row per set, and a column per stage or covariate.
 
-    `difference` is the treated unit's outcome minus the mean of its controls'. It alone changes between
-    permutations, and only where `treated` is true. The control side's values are means over the set's controls.
+    `difference` is the treated unit's outcome minus the mean of its controls'. Permutations over time move it only
+    where `treated` is true. The control side's values are means over the set's controls.
     """
 
     difference: Floats
@@ -96,44 +96,68 @@ class HorizontalSample:
     control_exposure: Floats | None
 
 
-def direct_distribution(
-    groups: Sequence[Sets],
-    outcome: Floats,
-    statistic: Callable[[HorizontalSample], float],
-    design: Design,
-    count: int,
-    rng: np.random.Generator,
-) -> Floats:
-    """The permutation over time for a statistic that is no function of sums: build each permuted D and call it."""
+Function = Callable[[HorizontalSample], float]
 
+
+def _sample(groups: Sequence[Sets], outcome: Floats, design: Design) -> HorizontalSample:
     def sides(values: Floats) -> list[Floats]:
         return [np.hstack(side).T for side in zip(*(sets.sides(values) for sets in groups), strict=True)]
 
-    observed = np.hstack([sets.gaps(outcome) for sets in groups]).T
-    treated = np.vstack([np.tile(np.isin(range(len(outcome)), sets.stages), (len(sets), 1)) for sets in groups])
     treated_covariates, control_covariates = sides(design.regressors)
     treated_exposure, control_exposure = (None, None) if design.exposure is None else sides(design.exposure)
-    rows: list[Ints] = np.split(np.arange(len(observed)), np.cumsum([len(sets) for sets in groups])[:-1])
+    return HorizontalSample(
+        np.hstack([sets.gaps(outcome) for sets in groups]).T,
+        np.vstack([np.tile(np.isin(range(len(outcome)), sets.stages), (len(sets), 1)) for sets in groups]),
+        treated_covariates,
+        control_covariates,
+        treated_exposure,
+        control_exposure,
+    )
 
-    def evaluate(difference: Floats) -> float:
-        fixed = treated, treated_covariates, control_covariates, treated_exposure, control_exposure
-        return float(statistic(HorizontalSample(difference, *fixed)))
 
-    def block(block_rng: np.random.Generator) -> list[float]:
-        values = []
-        for _ in range(_DIRECT_BLOCK):
-            difference = observed.copy()
-            for sets, where in zip(groups, rows, strict=True):
-                orders = random_orders(block_rng, (len(sets),), len(sets.stages))
-                difference[where[:, None], sets.stages] = observed[where[:, None], sets.stages[orders]]
-            values.append(evaluate(difference))
-        return values
+def direct_over_time(
+    groups: Sequence[Sets], outcome: Floats, statistic: Function, design: Design, count: int, rng: np.random.Generator
+) -> Floats:
+    """For a statistic that is no function of sums: build each permuted D, and call it."""
+    observed = _sample(groups, outcome, design)
+    rows: list[Ints] = np.split(np.arange(len(observed.treated)), np.cumsum([len(sets) for sets in groups])[:-1])
 
-    rngs = rng.spawn(-(-count // _DIRECT_BLOCK))
+    def redrawn(block_rng: np.random.Generator) -> HorizontalSample:
+        difference = observed.difference.copy()
+        for sets, where in zip(groups, rows, strict=True):
+            orders = random_orders(block_rng, (len(sets),), len(sets.stages))
+            difference[where[:, None], sets.stages] = observed.difference[where[:, None], sets.stages[orders]]
+        return replace(observed, difference=difference)
+
+    return _evaluated(statistic, replace(observed, difference=observed.difference.copy()), redrawn, count, rng)
+
+
+def direct_over_roles(
+    groups: Sequence[Sets], outcome: Floats, statistic: Function, design: Design, count: int, rng: np.random.Generator
+) -> Floats:
+    def redrawn(block_rng: np.random.Generator) -> HorizontalSample:
+        return _sample(
+            [Sets(sets.stages, block_rng.permuted(sets.members, axis=0)) for sets in groups], outcome, design
+        )
+
+    return _evaluated(statistic, _sample(groups, outcome, design), redrawn, count, rng)
+
+
+def _evaluated(
+    statistic: Function,
+    observed: HorizontalSample,
+    redrawn: Callable[[np.random.Generator], HorizontalSample],
+    count: int,
+    rng: np.random.Generator,
+) -> Floats:
+    def block(item: tuple[int, np.random.Generator]) -> list[float]:
+        return [float(statistic(redrawn(item[1]))) for _ in range(min(_DIRECT_BLOCK, count - item[0]))]
+
+    starts = range(0, count, _DIRECT_BLOCK)
     # Users' functions need not be safe to call from several threads.
-    ours = statistic is correlation
-    blocks = parallel_map(block, rngs, "Permuting") if ours else tracked(map(block, rngs), "Permuting", len(rngs))
-    return np.concatenate([[evaluate(observed.copy())], *blocks])[: count + 1]
+    with using(POOL, POOL.get() if statistic is correlation else None):
+        blocks = parallel_map(block, list(zip(starts, rng.spawn(len(starts)), strict=True)), "Permuting")
+        return np.concatenate([[float(statistic(observed))], *blocks])
 
 
 def correlation(sample: HorizontalSample) -> float:

@@ -32,6 +32,10 @@ class Matching:
     caliper: float | None = None
     along_edges: bool = False
 
+    @property
+    def is_random(self) -> bool:
+        return self.method == "random" and not self.along_edges
+
 
 def matched_sets(
     treated: Ints,
@@ -49,7 +53,7 @@ def matched_sets(
     """
     if len(treated) == 0 or len(controls) == 0:
         return []
-    if matching.method == "random" and not matching.along_edges:
+    if matching.is_random:
         return dealt_sets(treated, controls, strata, matching.controls, rng, worth)
     # In these coordinates the Euclidean distance is Mahalanobis's.
     points = orthonormal_rows(regressors).T * np.sqrt(regressors.shape[1])

@@ -85,6 +85,15 @@ class Evidence:
         return min(1.0, max(parts.values()) / (1 - SPILLOVER_SHARE), spillover / SPILLOVER_SHARE)
 
     @property
+    def smallest_p(self) -> float:
+        """What the most extreme of these permutations would have given. Few units or few draws keep it high."""
+        extremes = {
+            name: np.roll(values, -np.argmax(np.nan_to_num(values, posinf=0)))
+            for name, values in self.distributions.items()
+        }
+        return Evidence(extremes).p_value
+
+    @property
     def z(self) -> float:
         scores = {name: z_score(distribution) for name, distribution in self.distributions.items()}
         spillover = scores.pop("spillover", -np.inf)
@@ -114,6 +123,11 @@ def merged(p_values: Sequence[float], rule: str) -> float:
         "bonferroni": len(p_values) * min(p_values),
     }
     return min(1.0, float(bounds[rule]))
+
+
+def merging_cost(count: int, rule: str) -> int:
+    """What `merged` multiplies equal p-values by."""
+    return count if rule == "bonferroni" else min(count, 2)
 
 
 def adjusted(p_values: Sequence[float | None], correction: str = "holm") -> list[float | None]:

@@ -89,13 +89,14 @@ class LinearScore:
         fixed = treated - centres
         fixed[:, auxiliary.units] = -centres[:, auxiliary.units]
         self.weights, self.constants, self.floors = [], [], []
+        heaviest = exposure.links.matrix.data.max(initial=0)
         for left in residuals:
             spread = np.zeros((treated.shape[1], len(treated)))
             spread[focal] = left.T * exposure.scale[focal, None]
             influence = exposure.links.pushed(spread)
             self.weights.append(influence[auxiliary.units])
             self.constants.append(np.einsum("nk,kn->", influence, fixed))
-            self.floors.append(1e-10 * (np.linalg.norm(influence) + np.linalg.norm(spread)))
+            self.floors.append(1e-10 * (np.linalg.norm(influence) + np.linalg.norm(spread) * heaviest))
 
     def finished(self, sums: Sequence[Floats]) -> Floats:
         totals = np.abs(np.array(sums) + np.array(self.constants)[:, None])

@@ -22,6 +22,8 @@ _CAUSES = {
     "same_allocation": ("time alone", "compare stages whose allocations differ"),
     "differential_missingness": ("units going missing unevenly", "mend the export, then test again"),
 }
+_RATIO = "treated share's mismatch with the plan"
+_FAULTS = {"sample_ratio": f"the {_RATIO}", "absent_rows": "the absent rows, which can cause a false alarm"}
 
 Grid = tuple[list[str], list[list[str]]]  # headings and rows
 
@@ -55,19 +57,29 @@ def next_step(result: Result) -> str:
         return f"Not testable: {(result.reason or '').rstrip('.')}."
     if result.verdict == "drift_other_cause":
         causes, actions = zip(*(_CAUSES[code] for code in result.other_causes), strict=True)
-        return f"The effect moved between stages, but {' or '.join(causes)} may explain it: {actions[0]}."
+        finding = "The effect moved between stages" if result.test == "horizontal" else "Outcomes track exposure"
+        return f"{finding}, but {' or '.join(causes)} may explain it: {actions[0]}."
+    faults = [fault for code, fault in _FAULTS.items() if code in result.diagnostics]
     if result.verdict == "interference":
         drifted = result.test == "horizontal" and (result.p_spillover or 1) >= (result.p_time or 0)
         finding = "the effect changes with the allocation" if drifted else "outcomes depend on neighbours' treatment"
         return (
             f"Evidence of interference: {finding}, so the usual read-out may misjudge the launch. Measure it with a "
             "cluster, budget-split or switchback design before deciding."
+            + (f" But first look into {' and '.join(faults)}." if faults else "")
         )
+    if "cannot_reject" in result.diagnostics:
+        return "No evidence of interference: there are too few units or permutations for the test to give any."
     if result.detectable_drift is None:
         limit = "A weak spillover, or one along other links, could still go unseen."
     else:
         limit = f"A drift smaller than about {number(result.detectable_drift)} could still go unseen."
-    return f"No evidence of interference: read the test as usual. {limit}"
+    action = (
+        f"look into the {_RATIO} before reading the test"
+        if "sample_ratio" in result.diagnostics
+        else "read the test as usual"
+    )
+    return f"No evidence of interference: {action}. {limit}"
 
 
 def advice(result: Result) -> str:

@@ -85,7 +85,8 @@ def _fake_ramp(ramp: Ramp, options: Options) -> tuple[list[int], tuple[float, ..
             f"--ramp has {counted(len(percentages), 'value')} for the stages {listing(ramp.stages)}. "
             "Give one for each.",
         )
-    shares_of(percentages)
+    if not shares_of(percentages)[0] > 0 or percentages[-1] == 100:
+        raise UsageError("bad_option", "A fake ramp needs both arms in every stage: keep --ramp between 0 and 100.")
     return list(range(count - len(percentages), count)), percentages
 
 
@@ -119,9 +120,7 @@ def _smallest_drifts(number: int, panel: Panel, options: Options) -> Floats:
     fake, shares, seed = _faked(number, panel, options)
     shape = fake.treated * ((shares - shares[0]) / (shares[-1] - shares[0]))[:, None]
     changes = [_complete(outcome[[0, -1]]) for outcome in panel.outcomes]
-    errors = np.array(
-        [np.diff(c, axis=0).std() / np.sqrt(c.shape[1] * (shares[0] or shares[1])) if c.size else 0 for c in changes]
-    )
+    errors = np.array([np.diff(c, axis=0).std() / np.sqrt(c.shape[1] * shares[0]) if c.size else 0 for c in changes])
     low, high = (np.full(len(errors), bound) for bound in _SEARCH_RANGE)
     for _ in range(_SEARCH_STEPS):
         middle = np.sqrt(low * high)

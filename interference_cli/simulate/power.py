@@ -117,7 +117,7 @@ def trial(number: int, exposure: Exposure | None, options: Options) -> Floats:
 
 def _crossing(curve: Sequence[Mapping[str, Any]]) -> float | None:
     """The smallest signal with 80% power, by interpolation; None if the curve never gets there."""
-    points = [point for point in curve if point["signal"] >= 0] or list(reversed(curve))
+    points = [point for point in curve if point["signal"] >= 0] if curve[-1]["signal"] > 0 else list(reversed(curve))
     for before, after in zip([None, *points], points, strict=False):
         if after["power"] >= TARGET_POWER:
             if before is None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 from interference_cli.core.census import Census
@@ -87,7 +88,14 @@ class Analysis:
 
     @cached_property
     def effects(self) -> list[Effects]:
-        return estimate_effects(self.shards, self.view, self.census.shares)
+        contrasted = [place for place, stage in enumerate(self.stages) if 0 < self.census.shares[stage] < 1]
+        return estimate_effects(self.shards, self.view, (contrasted[0], contrasted[-1]) if contrasted[1:] else None)
+
+    @cached_property
+    def steps(self) -> list[list[Effects]]:
+        """By pair of stages and outcome: the first against the last, and then each against the next."""
+        pairs = list(pairwise(range(len(self.stages)))) if len(self.stages) > 2 else []
+        return [self.effects, *(estimate_effects(self.shards, self.view, pair) for pair in pairs)]
 
     def prepare(self) -> "Analysis":
         """Do the passes that all runs share, and raise now if the test cannot run at all."""

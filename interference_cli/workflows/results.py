@@ -6,18 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from interference_cli.core import diagnostics
 from interference_cli.core.arrays import Floats
-from interference_cli.core.cohorts import CohortGap, cohort_gaps
-from interference_cli.core.diagnostics import Diagnostic
 from interference_cli.core.effects import Difference, Effects
 from interference_cli.core.notice import Notice
 from interference_cli.core.pvalues import SPILLOVER_SHARE, Evidence, adjusted, merged, rejects, summed
-from interference_cli.errors import UsageError, counted, listing
 from interference_cli.options import RUN_ONLY, Options, names_for
 from interference_cli.report import wording
 from interference_cli.report.model import Drift, GraphResult, Histogram, Result, Spread, Stage, Verdict, finite
 from interference_cli.workflows.analysis import Analysis
+from interference_cli.workflows.diagnosis import cohort_gaps_of, diagnosed
 
 _BINS = 40
 
@@ -28,21 +25,23 @@ def results_of(
     analysis: Analysis, runs: Sequence[Runs], graph_names: Sequence[str], alpha_each: float, rule: str | None = None
 ) -> tuple[list[Result], list[Notice]]:
     """One result per outcome, not yet corrected for the others. `alpha_each` is what that correction will leave."""
-    options = analysis.options
-    gaps: Sequence[CohortGap | None] = [None] * len(runs)
-    if analysis.test == "horizontal":
-        gaps = cohort_gaps(analysis.shards, analysis.view, options.seed, analysis.uneven_presence)
     results, notices = [], []
-    for name, repeats, effects, gap in zip(options.outcome, runs, analysis.effects, gaps, strict=True):
-        result = _tested(_described(analysis, name, effects), repeats, graph_names, rule)
-        found = _diagnosed(analysis, result, effects, gap)
+    gaps = cohort_gaps_of(analysis)
+    for number, (name, repeats, effects) in enumerate(
+        zip(analysis.options.outcome, runs, analysis.effects, strict=True)
+    ):
+        overall = [summed(by_graph) for by_graph in repeats]
+        result = _tested(_described(analysis, name, effects), overall, repeats, graph_names, rule)
+        smallest_p = merged([1.0 if item.reason else item.smallest_p for item in overall], rule or "")
+        found = diagnosed(analysis, result, number, gaps[number], smallest_p)
+        can_reject = all(item.code != "cannot_reject" for item in found)
         notices += [Notice(item.code, item.message, name) for item in found]
         results.append(
             replace(
                 result,
                 diagnostics=tuple(item.code for item in found),
                 other_causes=tuple(item.code for item in found if item.explains_drift),
-                detectable_drift=_detectable(effects, result, alpha_each),
+                detectable_drift=_detectable(effects, result, alpha_each) if can_reject else None,
             )
         )
     return results, notices
@@ -74,7 +73,7 @@ def _described(analysis: Analysis, name: str, effects: Effects) -> Result:
     drift = None
     if effects.drift and effects.ends:
         (first, last), (low, high) = effects.ends, map(finite, effects.drift.interval(alpha))
-        estimate, units = effects.drift.estimate, effects.always.change.count
+        estimate, units = effects.drift.estimate, effects.changes[0].count
         drift = Drift(first=labels[first], last=labels[last], estimate=estimate, low=low, high=high, units=units)
     return Result(
         outcome=name,
@@ -89,8 +88,9 @@ def _described(analysis: Analysis, name: str, effects: Effects) -> Result:
     )
 
 
-def _tested(result: Result, repeats: Runs, graph_names: Sequence[str], rule: str | None) -> Result:
-    overall = [summed(by_graph) for by_graph in repeats]
+def _tested(
+    result: Result, overall: Sequence[Evidence], repeats: Runs, graph_names: Sequence[str], rule: str | None
+) -> Result:
     testable = sorted((item for item in overall if item.reason is None), key=lambda item: (item.p_value, -item.z))
     if not testable:
         return replace(result, reason=overall[0].reason, sizes=overall[0].sizes)
@@ -150,50 +150,10 @@ def _detectable(effects: Effects, result: Result, alpha: float) -> float | None:
     if result.p_value is None or result.test != "horizontal" or effects.drift is None:
         return None
     used = [
-        replace(cohort.change, count=min(cohort.change.count, result.sizes[size]))
-        for cohort, size in ((effects.always, "sets"), (effects.never, "controls"))
+        replace(sample, count=min(sample.count, result.sizes[size]))
+        for sample, size in zip(effects.changes, ("sets", "controls"), strict=True)
     ]
     return finite(Difference.between(*used).detectable(alpha)) if min(s.count for s in used) > 1 else None
-
-
-def _diagnosed(analysis: Analysis, result: Result, effects: Effects, gap: CohortGap | None) -> list[Diagnostic]:
-    census, stages, sizes = analysis.census, analysis.stages, result.sizes
-    labels = [stage.label for stage in result.stages]
-    found = [diagnostics.differential_missingness(effects, labels, census.present[stages], census.treated[stages])]
-    if result.p_value is not None and analysis.test == "vertical":
-        found.append(diagnostics.few_units(sizes["focal_units"], "focal units"))
-        found.append(diagnostics.few_units(int(census.treated.max()), "treated units"))
-    elif result.p_value is not None:
-        drifted = rejects(max(result.p_time or 0, result.p_role or 0), analysis.options.alpha)
-        found += [
-            diagnostics.carryover(effects, gap, drifted, labels[-1]),
-            diagnostics.scale_shift(effects) if drifted else None,
-            diagnostics.same_allocation(sizes["sets_across_allocations"]),
-            diagnostics.heavy_tail(effects),
-            diagnostics.few_units(sizes["sets"], "treated units"),
-        ]
-        if sizes["unmatched"]:
-            message = (
-                f"{counted(sizes['unmatched'], 'treated unit')} had no control left to match, and are not compared."
-            )
-            found.append(Diagnostic("unmatched_units", message))
-    return [item for item in found if item]
-
-
-def sample_ratio_notices(analysis: Analysis) -> list[Notice]:
-    planned, labels, census = analysis.options.planned, analysis.labels, analysis.census
-    if planned is None:
-        return []
-    if len(planned) != len(labels):
-        raise UsageError(
-            "planned_mismatch",
-            f"--planned has {counted(len(planned), 'value')} for the stages {listing(labels)}. Give one for each.",
-        )
-    if max(planned) < 1 and census.shares.max() > 10 * max(planned) / 100:  # fractions, plainly
-        planned = tuple(100 * share for share in planned)
-    return [
-        Notice(d.code, d.message) for d in diagnostics.sample_ratio(labels, census.present, census.treated, planned)
-    ]
 
 
 def decided(results: Sequence[Result], alpha: float, correction: str = "holm") -> list[Result]:
@@ -201,13 +161,19 @@ def decided(results: Sequence[Result], alpha: float, correction: str = "holm") -
     decisions = []
     for result, p in zip(results, adjusted([result.p_value for result in results], correction), strict=True):
         verdict: Verdict = "not_testable" if p is None else "interference" if rejects(p, alpha) else "no_evidence"
-        # At the share of alpha that each has in its row's p-value.
-        confirmed = rejects(result.p_vertical, alpha / 2) or rejects(result.p_spillover, alpha * SPILLOVER_SHARE)
-        if verdict == "interference" and result.test == "horizontal" and result.other_causes and not confirmed:
+        if verdict == "interference" and _has_other_cause(result, alpha):
             verdict = "drift_other_cause"
         result = replace(result, p_adjusted=p, reject=rejects(p, alpha), verdict=verdict)
         decisions.append(replace(result, next_step=wording.next_step(result)))
     return decisions
+
+
+def _has_other_cause(result: Result, alpha: float) -> bool:
+    if {"absent_rows", "differential_missingness"} <= set(result.diagnostics):
+        return bool(result.other_causes)  # treatment decides who has a row, so not even the graph can be believed
+    # At the share of alpha that each has in its row's p-value.
+    confirmed = rejects(result.p_vertical, alpha / 2) or rejects(result.p_spillover, alpha * SPILLOVER_SHARE)
+    return result.test == "horizontal" and bool(result.other_causes) and not confirmed
 
 
 def resolution_notices(permutations: int, multiple: float, alpha: float) -> list[Notice]:

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from interference_cli.core.notice import Notice
-from interference_cli.core.pvalues import merged
+from interference_cli.core.pvalues import merged, merging_cost
 from interference_cli.errors import InputError, UsageError, listing
 from interference_cli.options import Options
 from interference_cli.report.model import Drift, Histogram, Report, Result, Stage
 from interference_cli.version import SCHEMA_VERSION
-from interference_cli.workflows.results import decided, spread_of
+from interference_cli.workflows.results import decided, resolution_notices, spread_of
 
 T = TypeVar("T")
 
@@ -34,6 +34,9 @@ def merge_saved(sources: Sequence[Any], options: Options) -> Report:
     for other in runs[1:]:
         _require_alike(runs[0], other)
     results = [_merged([run.results[outcome] for run in runs], options.merge) for outcome in runs[0].results]
+    permutations = max(result.permutations for run in runs for result in run.results.values())
+    multiple = sum(result.p_value is not None for result in results) * merging_cost(len(runs), options.merge)
+    too_few = resolution_notices(permutations, multiple, options.alpha)
     return Report(
         command="aggregate",
         settings={
@@ -43,7 +46,7 @@ def merge_saved(sources: Sequence[Any], options: Options) -> Report:
             "transform": runs[0].transform,
         },
         results=tuple(decided(results, options.alpha)),
-        warnings=tuple(dict.fromkeys(notice for run in runs for notice in run.warnings)),
+        warnings=tuple(dict.fromkeys([*(notice for run in runs for notice in run.warnings), *too_few])),
     )
 
 
@@ -127,11 +130,16 @@ def _merged(results: Sequence[Result], rule: str) -> Result:
     if not tested:
         return replace(results[0], spread=None)
     p_values = [result.p_value or 1.0 for result in results]
+
+    def part(name: str) -> float | None:
+        found = [getattr(result, name) for result in results]
+        return merged([p or 1.0 for p in found], rule) if any(found) else None
+
     return replace(
         tested[len(tested) // 2],
         p_value=merged(p_values, rule),
         spread=spread_of(p_values, rule),
-        p_time=None,
-        p_role=None,
-        p_spillover=None,
+        p_time=part("p_time"),
+        p_role=part("p_role"),
+        p_spillover=part("p_spillover"),
     )

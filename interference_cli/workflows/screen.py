@@ -22,12 +22,12 @@ from interference_cli.report.model import RampSummary, Report, Result
 from interference_cli.scale.choose import runner_for
 from interference_cli.scale.local import LocalRunner
 from interference_cli.workflows.analysis import Analysis
+from interference_cli.workflows.diagnosis import sample_ratio_notices
 from interference_cli.workflows.loading import EdgeSources, data_sources, load, located_edges
 from interference_cli.workflows.results import (
     decided,
     resolution_notices,
     results_of,
-    sample_ratio_notices,
     settings_of,
 )
 from interference_cli.workflows.single import analysis_of
@@ -187,11 +187,12 @@ def _row(results: Sequence[Result], off_ratio: bool) -> Result:
     p_values = {result.test: result.p_value for result in results if result.p_value is not None}
     strongest = min(results, key=lambda result: (result.p_value or 2, -(result.z or 0)))
     codes = [code for result in results for code in result.diagnostics] + ["sample_ratio"] * off_ratio
+    powerless = codes.count("cannot_reject") == len(p_values)
     return replace(
         strongest,
         p_value=min(1.0, len(p_values) * min(p_values.values())) if p_values else None,
         p_horizontal=p_values.get("horizontal"),
         p_vertical=p_values.get("vertical"),
         detectable_drift=results[0].detectable_drift,
-        diagnostics=tuple(dict.fromkeys(codes)),
+        diagnostics=tuple(code for code in dict.fromkeys(codes) if code != "cannot_reject" or powerless),
     )

@@ -4,20 +4,20 @@ from dataclasses import replace
 from typing import Any
 
 from interference_cli.core.arrays import Stream, child_seed
-from interference_cli.core.pvalues import SPILLOVER_SHARE, merged
+from interference_cli.core.pvalues import SPILLOVER_SHARE, merging_cost
 from interference_cli.errors import NotTestableError
 from interference_cli.ingest.layouts import open_ramp_tables
 from interference_cli.options import Options, Test
 from interference_cli.report.model import Report
 from interference_cli.scale.choose import runner_for
 from interference_cli.workflows.analysis import Analysis
+from interference_cli.workflows.diagnosis import sample_ratio_notices
 from interference_cli.workflows.loading import Loaded, data_sources, load, located_edges
 from interference_cli.workflows.results import (
     decided,
     name_of,
     resolution_notices,
     results_of,
-    sample_ratio_notices,
     settings_of,
 )
 
@@ -53,7 +53,7 @@ def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
         results, findings = results_of(analysis, runs, names, alpha_each, options.merge if repeated else None)
     if ratio:
         results = [replace(result, diagnostics=(*result.diagnostics, "sample_ratio")) for result in results]
-    multiple = sum(result.p_value is not None for result in results) * merged([1e-9] * len(seeds), options.merge) / 1e-9
+    multiple: float = sum(result.p_value is not None for result in results) * merging_cost(len(seeds), options.merge)
     multiple /= 1 - SPILLOVER_SHARE * any(result.p_spillover for result in results)
     chosen = {"controls": analysis.controls} if test == "horizontal" else {"focal": analysis.focal}
     return Report(

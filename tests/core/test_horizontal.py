@@ -248,3 +248,15 @@ def test_constant_and_collinear_covariates_change_nothing(name):
     )
     assert redundant.main[0] == pytest.approx(plain.main[0])
     assert redundant.distributions["role"][0] == pytest.approx(plain.distributions["role"][0])
+
+
+def test_roles_stay_exact_under_covariate_matching():
+    """Nearest controls lie closer to the centre than their treated units, so they cannot swap roles with them."""
+    rng = np.random.default_rng(14)
+    x = rng.normal(size=(5, 1200))
+    outcome, found = (x**2).sum(axis=0) * np.array([[1], [2]]), []
+    for seed in range(80):
+        panel = Panel.of(rng.random(1200) < np.array([[0.1], [0.25]]), outcome, x)
+        found.append(evidence("horizontal", panel, None, 19, seed, matching="nearest", controls=1)[0][0])
+    assert np.mean([item.p_values["time"] <= 0.05 for item in found]) > 0.2
+    assert_valid([item.p_value for item in found])

@@ -137,7 +137,7 @@ def test_callables_give_what_the_built_ins_give():
 
     expected, found = (ifx.horizontal(RAMP, exp=[25, 50], statistic=choice).results[0] for choice in ("did", did))
     assert (found.statistic, found.observed) == ("did", pytest.approx(expected.observed))
-    assert found.p_value == pytest.approx(expected.p_time, abs=0.05)
+    assert (found.p_time, found.p_role) == pytest.approx((expected.p_time, expected.p_role), abs=0.05)
 
 
 def test_a_callable_that_gives_nan_is_not_testable():

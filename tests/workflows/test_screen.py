@@ -4,7 +4,7 @@ import pytest
 
 import interference_cli as ifx
 from benchmarks.scenarios import SCENARIOS
-from tests.helpers import assert_valid, codes, edge_table, message, ramp, with_spillover
+from tests.helpers import SAMPLES, assert_valid, codes, edge_table, long_table, message, ramp, with_spillover
 
 unit, stage, treatment, outcome = (pl.col(name) for name in ("unit", "experiment", "treatment", "outcome"))
 
@@ -72,7 +72,7 @@ def test_other_diagnostics(code, frame, options):
     assert code in report.results[0].diagnostics
 
 
-@pytest.mark.parametrize("planned", [[20, 50], "20%,50%", [0.2, 0.5]])
+@pytest.mark.parametrize("planned", [[20, 50, 100], "20%,50%", [0.2, 0.5]])
 def test_a_sound_ramp_raises_no_diagnostic(planned):
     assert codes(ifx.screen(ramp(3000).filter((stage == 20) | (unit % 5 > 0)), planned=planned)) == ["missing_rows"]
 
@@ -146,3 +146,49 @@ def test_one_stage_with_a_graph_is_screened_by_the_vertical_test():
     report = ifx.screen(ramp(), exp=50, edges=edge_table(), permutations=199)
     assert report.results[0].p_value == report.results[0].p_vertical
     assert "test_skipped" in codes(report)
+
+
+def test_novelty_is_still_seen_after_the_allocation_is_held():
+    assert ifx.screen(novelty(long_ramp((0.1, 0.25, 0.25)))).results[0].other_causes == ("carryover",)
+
+
+def long_ramp(shares, units=4000, seed=0):
+    rng = np.random.default_rng(seed)
+    treated = rng.random(units) < np.array(shares)[:, None]
+    return long_table(treated, rng.gamma(9, size=treated.shape) * (1 + 0.5 * treated), (1, 2, 3))
+
+
+def test_a_longer_middle_stage_is_a_scale_shift():
+    (result,) = ifx.screen(long_ramp((0.1, 0.25, 0.5)).with_columns(outcome * (1 + 1.3 * (stage == 2)))).results
+    assert (result.verdict, result.other_causes) == ("drift_other_cause", ("scale_shift",))
+
+
+def test_the_drift_and_its_interval_allow_for_strata():
+    scores = []
+    for seed in range(100):
+        slow = long_ramp((0.05, 0.1), 500, seed).with_columns(market=0)
+        fast = long_ramp((0.3, 0.5), 500, seed + 100).with_columns(unit + 500, outcome + 5 * stage, market=1)
+        drift = ifx.horizontal(pl.concat([slow, fast]), strata="market", permutations=19, threads=1).results[0].drift
+        scores.append(1.96 * drift.estimate / (drift.high - drift.estimate))
+    assert (np.mean(scores), np.std(scores)) == pytest.approx((0, 1), abs=0.25)
+
+
+def test_rows_that_treatment_creates_are_not_blamed_on_interference():
+    rng = np.random.default_rng(0)
+    group, treated = np.arange(6000) // 30, rng.random(6000) < np.array([[0.25], [0.5]])
+    activity = rng.normal(size=200)[group] + treated + rng.normal(size=treated.shape)
+    (result,) = ifx.screen(long_table(treated, activity, shelf=group).filter(outcome > -0.5), group_col="shelf").results
+    assert {"absent_rows", "differential_missingness"} <= set(result.diagnostics)
+    assert (result.reject, result.verdict) == (True, "drift_other_cause")
+
+
+def test_a_test_that_could_not_reject_says_so(cli, tmp_path):
+    treated = np.arange(100) < np.array([[4], [30]])
+    long_table(treated, np.random.default_rng(0).normal(size=(2, 100)) + treated * [[0], [1000]]).write_csv(
+        tmp_path / "few.csv"
+    )
+    run = cli("screen", "few.csv", "--gate", "--json")
+    (result,) = run.json["results"]
+    assert (run.code, result["detectable_drift"]) == (4, None)
+    assert "too few units" in result["next_step"]
+    assert cli("horizontal", SAMPLES / "interference.csv", "-B", 9, "--gate").code == 4
