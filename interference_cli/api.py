@@ -36,10 +36,10 @@ def _options(command: str, keywords: Mapping[str, Any]) -> Options:
     given = {name: value for name, value in keywords.items() if name != "config"}
     if keywords.get("config") is None:
         return options_for(command, given)
-    from interference_cli.config import OUTPUT_KEYS, read_config
+    from interference_cli.config import OUTPUT_KEYS, overlaid, read_config
 
     stored = read_config(Path(os.fspath(keywords["config"])), command)
-    return options_for(command, {name: value for name, value in stored.items() if name not in OUTPUT_KEYS} | given)
+    return options_for(command, overlaid({name: stored[name] for name in stored.keys() - OUTPUT_KEYS}, given))
 
 
 @_with_keywords

@@ -1,5 +1,6 @@
 """Options from a TOML file: top-level keys, or `[tool.ifx]`, with optional tables per command."""
 
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +17,7 @@ OUTPUT_KEYS: dict[str, tuple[type, ...]] = {
     "quiet": (bool,),
     "output": (str, list),
 }
+_RIVALS = ({"by", "each"}, {"focal", "focal_col"}, {"neighbors", "threshold"})
 _PATH_KEYS = ("edges", "scratch", "output")
 
 
@@ -26,20 +28,35 @@ def discovered() -> Path | None:
         content = path.read_bytes()
     except OSError:
         return None
-    return path if b"ifx" in content and "ifx" in _document(path).get("tool", {}) else None
+    return path if b"ifx" in content and _tool_table(_document(path)) is not None else None
+
+
+def _tool_table(document: Mapping[str, Any]) -> dict[str, Any] | None:
+    tools = document.get("tool")
+    table = tools.get("ifx") if isinstance(tools, dict) else None
+    return table if isinstance(table, dict) else None
 
 
 def read_config(path: Path, command: str) -> dict[str, Any]:
     """The keys that apply to `command`. Relative paths start from the file's folder, wherever cron starts from."""
     document = _document(path)
-    tools = document.get("tool")
-    table = tools["ifx"] if isinstance(tools, dict) and isinstance(tools.get("ifx"), dict) else document
+    table = _tool_table(document)
+    if table is None:
+        table = document
+    elif strays := [key for key in document if key.replace("-", "_") in (*DECLARATIONS, *OUTPUT_KEYS)]:
+        raise UsageError("bad_config", f"{path}: {strays[0]!r} stands outside [tool.ifx]. Move it there.")
     sections = {name: table.pop(name) for name in COMMANDS if isinstance(table.get(name), dict)}
     shared = _checked(table, [*DECLARATIONS, *OUTPUT_KEYS], path)
     own = {name: _checked(keys, [*names_for(name), *OUTPUT_KEYS], path) for name, keys in sections.items()}
     # What describes real data says nothing about simulated data, so generators read their own table alone.
     applies = [] if command in ("data", "power") else [*names_for(command), *(OUTPUT_KEYS if command != "aa" else ())]
     return {name: value for name, value in shared.items() if name in applies} | own.get(command, {})
+
+
+def overlaid(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """What is given wins over the file, and also over the file's other way of saying the same thing."""
+    displaced = {name for rivals in _RIVALS if rivals & given.keys() for name in rivals}
+    return {name: value for name, value in stored.items() if name not in displaced} | dict(given)
 
 
 def _document(path: Path) -> dict[str, Any]:
@@ -70,4 +87,4 @@ def _checked(table: Mapping[str, Any], known: list[str], path: Path) -> dict[str
 def _anchored(value: Any, folder: Path) -> Any:
     if isinstance(value, list):
         return [_anchored(item, folder) for item in value]
-    return value if "://" in str(value) else str(folder / Path(str(value)).expanduser())
+    return value if "://" in str(value) else str(folder / os.path.expanduser(str(value)))

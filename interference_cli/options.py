@@ -139,7 +139,7 @@ class Options:
     )
     permutations: int = _option(1999, _RUNNING, parse.integer(1, MAX_PERMUTATIONS), "B", "Permutations per test.")
     seed: int = _option(0, COMMANDS, parse.integer(0), "N", "Seeds every random choice.")
-    alpha: float = _option(0.05, _RUNNING, parse.number(0, 1), "A", "The false-alarm rate to allow.")
+    alpha: float = _option(0.05, _RUNNING, parse.number(1e-12, 1), "A", "The false-alarm rate to allow.")
 
     # Many tests
     repeats: int = _option(20, ("aggregate",), parse.integer(1, 1000), "R", "Splits or matchings to merge.")

@@ -1,23 +1,30 @@
 """Rules about file names, shared by the readers and by the check that no output is an input."""
 
+import os
 import re
 from pathlib import PurePath
+from urllib.parse import unquote, urlsplit
 
 _NOT_DATA = re.compile(r"(\.(crc|md|html|png|svg|pdf|log|sql|py|ipynb|ya?ml|toml)|manifest(\.json)?|readme(\.txt)?)$")
-_WRITERS_OWN = re.compile(r"^_(SUCCESS|committed|started|(common_)?metadata)|\.crc$")
+_WRITERS_OWN = re.compile(r"^_(SUCCESS|committed|started|(common_)?metadata)|\.crc$|^~\$|^(Thumbs\.db|desktop\.ini)$")
+
+
+def local_path(name: str) -> str:
+    return unquote(urlsplit(name).path) if name.startswith("file://") else os.path.expanduser(name)
 
 
 def is_pattern(name: str) -> bool:
     return bool(re.search(r"[*?\[]", name))
 
 
+def is_litter(relative: str) -> bool:
+    """What writers and desktops leave beside the data: _SUCCESS, checksums, lock files, all of _temporary/."""
+    *folders, name = PurePath(relative).parts or ("",)
+    in_hidden_folder = any(re.match(r"_|\.(?!\.$)", folder) and "=" not in folder for folder in folders)
+    return in_hidden_folder or name.startswith(".") or bool(_WRITERS_OWN.search(name))
+
+
 def is_data_file(relative: str) -> bool:
-    """For the files of a folder: leaves out _SUCCESS, checksums, _temporary/, manifests and notes."""
-    parts = PurePath(relative).parts
-    hidden = any(part.startswith(("_", ".")) and "=" not in part for part in parts)
-    return bool(parts) and not hidden and not _NOT_DATA.search(parts[-1].lower())
-
-
-def is_writers_own(name: str) -> bool:
-    """For files named one by one: only what a shell's `parts/*` brings along."""
-    return bool(_WRITERS_OWN.search(PurePath(name).name))
+    """Whether a folder's file is read: not litter, a manifest, a note, or hidden from Spark by an underscore."""
+    name = PurePath(relative).name
+    return not (is_litter(relative) or _NOT_DATA.search(name.lower()) or (name.startswith("_") and "=" not in name))

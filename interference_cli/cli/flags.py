@@ -95,7 +95,7 @@ def _parameters(command: str) -> Iterator[inspect.Parameter]:
 
 
 def _invocation(command: str, values: dict[str, Any]) -> Invocation:
-    from interference_cli.config import discovered, read_config
+    from interference_cli.config import discovered, overlaid, read_config
 
     given: dict[str, Any] = {
         name.removeprefix("no_"): not name.startswith("no_") and value
@@ -106,7 +106,7 @@ def _invocation(command: str, values: dict[str, Any]) -> Invocation:
         if DECLARATIONS[name].metavar in _LISTS:
             given[name] = ",".join(given[name])
     config = Path(given.pop("config")) if "config" in given else discovered()
-    merged = (read_config(config, command) if config else {}) | given
+    merged = overlaid(read_config(config, command) if config else {}, given)
     options = {name: merged.pop(name) for name in list(merged) if name in DECLARATIONS}
     output = merged.pop("output", [])
     return Invocation(

@@ -10,7 +10,7 @@ from pathlib import Path
 from interference_cli.cli.flags import Invocation
 from interference_cli.errors import InputError, UsageError
 from interference_cli.parsing import several
-from interference_cli.paths import is_data_file, is_pattern
+from interference_cli.paths import is_data_file, is_pattern, local_path
 
 
 def checked_outputs(invocation: Invocation, names: Sequence[str], suffixes: Collection[str]) -> list[Path]:
@@ -19,13 +19,11 @@ def checked_outputs(invocation: Invocation, names: Sequence[str], suffixes: Coll
         *several(invocation.options.get("edges", [])),
         *([invocation.config] if invocation.config else []),
     ]
-    paths = [Path(name).expanduser() for name in names]
-    for path in paths:
-        if "://" in str(names[paths.index(path)]):
-            raise UsageError(
-                "bad_output", f"{names[paths.index(path)]}: output goes to a local file. Upload it afterwards."
-            )
-        if any(_feeds(path, os.path.expanduser(source)) for source in inputs):
+    paths = [Path(os.path.expanduser(name)) for name in names]
+    for name, path in zip(names, paths, strict=True):
+        if "://" in name:
+            raise UsageError("bad_output", f"{name}: output goes to a local file. Upload it afterwards.")
+        if any(_feeds(path, local_path(os.fspath(source))) for source in inputs):
             raise UsageError("output_is_input", f"{path}: is an input, or would become one. Write it somewhere else.")
         if path.suffix.lower() not in suffixes:
             raise UsageError(

@@ -54,6 +54,8 @@ def _untested_message(report: "Report") -> str:
     from interference_cli.report.wording import title
 
     failed = [result for result in report.results if result.p_value is None]
+    if not failed:
+        return "There are too few units or permutations for every test to be able to reject, so the gate cannot pass."
     reasons = "; ".join(f"{title(result)}: {(result.reason or '').rstrip('.')}" for result in failed[:3])
     return f"{len(failed)} of {len(report.results)} results could not be tested. {reasons}."
 
@@ -66,9 +68,14 @@ def _exit_code(invocation: Invocation, report: "Report", untested: bool) -> int:
         return INTERFERENCE_FOUND
     if untested or (gated and is_screen and any(result.p_value is None for result in report.results)):
         return InputError.exit_code if any(result.error for result in report.results) else NotTestableError.exit_code
-    if gated and is_screen and any(notice.code == "too_few_permutations" for notice in report.warnings):
-        return NotTestableError.exit_code
-    return 0
+    return NotTestableError.exit_code if gated and _powerless(report) else 0
+
+
+def _powerless(report: "Report") -> bool:
+    """A gate that could not have failed must not pass."""
+    unable = ["cannot_reject" in result.diagnostics for result in report.results if result.p_value is not None]
+    too_few = any(notice.code == "too_few_permutations" for notice in report.warnings)
+    return too_few or (any(unable) if report.command == "screen" else all(unable))
 
 
 def _show(invocation: Invocation, report: "Report", console: "Console") -> None:

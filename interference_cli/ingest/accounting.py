@@ -28,8 +28,14 @@ def no_rows(source: str, options: Options, tallies: Sequence[Tally], remarks: Co
 
 
 def refuse_faults(source: str, findings: Findings, options: Options, examples: Callable[[Ints], list[str]]) -> None:
-    one_test = "If the export holds several tests, choose one with --where; also check --experiment-col."
-    faults = {"both_arms": ("both_arms", "in both arms of one stage", f"Remove them from the export. {one_test}")}
+    one_test = "If the export holds several tests, choose one with --where, and name the stage with --experiment-col."
+    faults = {
+        "both_arms": (
+            "both_arms",
+            "in both arms of one stage",
+            f"{one_test} Otherwise remove those units from the export.",
+        )
+    }
     if options.duplicates == "error":
         fix = f"Combine the rows with --duplicates sum or mean. {one_test}"
         faults["duplicates"] = ("duplicate_rows", "with duplicate rows in one stage", fix)

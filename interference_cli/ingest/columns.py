@@ -35,17 +35,27 @@ def spellings(columns: Sequence[str], wanted: str) -> list[str]:
     )
 
 
+def candidates(table: Table, wanted: str, usual: Sequence[str] = (), taken: Collection[str] = ()) -> list[str]:
+    """A folder's name counts last if all files share it: experiment=checkout/ is then a name, not a stage."""
+    for columns in ([name for name in table.all_columns if name not in table.shared_folders], table.all_columns):
+        others = [name for other in usual for name in spellings(columns, other) if name not in taken]
+        if found := spellings(columns, wanted) or others:
+            return found
+    return []
+
+
 def find_column(table: Table, wanted: str, flag: str, usual: Sequence[str] = (), taken: Collection[str] = ()) -> str:
     columns = table.all_columns
-    found = spellings(columns, wanted) or [n for other in usual for n in spellings(columns, other) if n not in taken]
+    found = candidates(table, wanted, usual, taken)
     if len(found) > 1:
         fix = f"Choose one with {flag}." if len(set(found)) > 1 else "Rename all but one."
         raise InputError("ambiguous_column", f"{table.name}: {listing(found)} could each be {wanted!r}. {fix}")
     if not found:
-        raise InputError(
-            "missing_column",
-            f"{table.name}: no column {wanted!r}. It has {listing(columns, 40)}. Name the right one with {flag}.",
-        )
+        found = spellings(table.late_columns(), wanted)
+    if not found:
+        headless = table.separator and any(re.fullmatch(r"-?[\d.]+", name) for name in columns)
+        fix = "That looks like data: export it with a header." if headless else f"Name the right one with {flag}."
+        raise InputError("missing_column", f"{table.name}: no column {wanted!r}. It has {listing(columns, 40)}. {fix}")
     return found[0]
 
 

@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -60,7 +60,12 @@ class DelimitedTable(Table):
     def __init__(self, location: Location, sample: str, find_header: HeaderFinder) -> None:
         self.location, self.name, self.size = location, location.name, location.size
         lines = [line.rstrip("\r") for line in sample.split("\n")]
-        self.header = header = find_header(lines)
+        header = find_header(lines)
+        if header.in_file and re.fullmatch(
+            r"[-=+,;|\s]*--[-=+,;|\s]*", "".join(lines[header.lines : header.lines + 1])
+        ):
+            header = replace(header, lines=header.lines + 1)  # a rule under the names, as SQL shells print
+        self.header = header
         self.separator, self.has_header = header.separator, header.in_file
         self.preamble = {line.strip() for line in lines[: header.lines]}
         self.titles = sum(bool(line.strip()) for line in lines[: header.lines - header.in_file])
@@ -70,13 +75,17 @@ class DelimitedTable(Table):
         self.padded = header.separator not in " \t" and f'{header.separator} "' in self.sample
 
     def _fitted(self, names: list[str], body: list[str]) -> list[str]:
-        """Allows for a separator at the end of the header alone, or of the rows alone."""
+        """Allows for a separator at the end of the header alone or of the rows alone, and for R's row names."""
         width = usual_width(body, self.header.separator) or len(names)
         rows = [row for line in body if len(row := fields_of(line, self.header.separator)) == width]
         if width < len(names) and not any(names[width:]):
             return names[:width]
         if width > len(names) and not any(field.strip() for row in rows for field in row[len(names) :]):
             return names + [""] * (width - len(names))
+        if width == len(names) + 1 and self.separator != "," and len({row[0] for row in rows}) == len(rows):
+            numbered = [row[0] for row in rows] == [str(number + 1) for number in range(len(rows))]
+            if numbered or all(re.match(r'"\d+"', line) for line in body if line):
+                return ["", *names]
         return names
 
     def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
@@ -102,16 +111,27 @@ class DelimitedTable(Table):
             block, comments = re.subn(rb"(?m)^[ \t]*[#%].*$", b"", block)
             remarks["notes"] += comments
         if b"{" in block:  # as networkx writes an edge list
-            block = re.sub(rb"\{(?:[^}\n]*'weight': ([^,}]+))?[^}\n]*\}", lambda found: found[1] or b"NA", block)
+            block = re.sub(
+                rb"\{(?:[^\n]*'weight': (?:np\.\w+\()?([^,})]+))?[^\n]*\}", lambda found: found[1] or b"1", block
+            )
         block = block.replace(b"\t", b" ").replace(b"\r", b"")
         while b"  " in block:
             block = block.replace(b"  ", b" ")
         return block.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
 
     def _decode(self, block: bytes, line: int, request: Request, remarks: Counter[str]) -> Chunk:
+        try:
+            return self._chunk(self._tidied(block, remarks), line, request, remarks)
+        except InputError:
+            if b'\\"' not in block:
+                raise
+        # Spark escapes a quote with a backslash, where the standard doubles it.
+        standard = re.sub(rb'\\[\\"]', lambda found: b'""' if found[0].endswith(b'"') else found[0], block)
+        return self._chunk(self._tidied(standard, Counter()), line, request, remarks)
+
+    def _chunk(self, block: bytes, line: int, request: Request, remarks: Counter[str]) -> Chunk:
         import pyarrow
 
-        block = self._tidied(block, remarks)
         try:
             frame, skipped = self._parsed(block, request.columns, request.numeric, line)
         except pyarrow.ArrowInvalid:  # not plain numbers: the caller gets the text
@@ -182,10 +202,13 @@ class DelimitedTable(Table):
         )
 
     def _require_closed_quotes(self, block: bytes, first_line: int) -> None:
-        """A quote left open in the last column would swallow the rows after it without changing a field count."""
-        separator = re.escape(self.header.separator.encode())
+        """A stray quote can swallow the rows after it without changing any field count."""
+        mark = self.header.separator.encode()
+        separator = re.escape(mark)
         for found in re.finditer(rb"(?:^|(?<=[\n" + separator + rb']))"(?:[^"]++|"")*+("?)(.?)', block, re.DOTALL):
-            if not found[1] or (b"\n" in found[0][:-1] and found[2] not in b"\r\n" + self.header.separator.encode()):
+            breaks = found[0][:-1].count(b"\n")
+            holds_rows = breaks > 1 and found[0].count(mark) >= breaks * (len(self.columns) - 1)
+            if not found[1] or holds_rows or (breaks and found[2] not in b"\r\n" + mark):
                 line = first_line + block.count(b"\n", 0, found.start())
                 raise InputError("corrupt", f"{self.name}, line {line}: a quote is never closed. Mend that line.")
 

@@ -11,9 +11,9 @@ import polars as pl
 from interference_cli.errors import InputError
 from interference_cli.ingest.delimited import Header
 from interference_cli.ingest.ids import KeyIndex, id_keys
+from interference_cli.ingest.in_memory import FrameTable
 from interference_cli.ingest.locations import Location, reading
 from interference_cli.ingest.streams import read_bytes
-from interference_cli.ingest.tables import FrameTable
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,9 @@ from interference_cli.core.notice import Notice
 from interference_cli.core.panel import Panel
 from interference_cli.errors import InputError, UsageError, counted, listing
 from interference_cli.ingest.accounting import reading_notices
-from interference_cli.ingest.edge_lists import Edges, EdgeTable, first_ids, node_ids, open_edges, read_edges
+from interference_cli.ingest.edge_lists import Edges, first_ids, node_ids, read_edges
+from interference_cli.ingest.edge_tables import EdgeFiles, EdgeTable, open_edges
+from interference_cli.ingest.formats import passed_over_notices
 from interference_cli.ingest.ids import NO_KEY, KeyIndex, id_keys
 from interference_cli.ingest.locations import is_path, locate
 from interference_cli.options import Options
@@ -37,8 +39,8 @@ class Graphs:
 
 
 def edge_sources(options: Options, runner: LocalRunner) -> list[tuple[str, Any]]:
-    """Each --edges with its name. Paths become tuples of locations, which any worker can open."""
-    sources = (tuple(locate(source, runner)) if is_path(source) else source for source in options.edges)
+    """Each --edges with its name. Paths become locations, which any worker can open."""
+    sources = (EdgeFiles(tuple(locate(source, runner))) if is_path(source) else source for source in options.edges)
     return list(zip(options.edge_names, sources, strict=True))
 
 
@@ -122,6 +124,8 @@ def _from_edges(
         unmatched_rows=rows - len(edges.sources),
     )
     notices += _notices(summary, tables, edges, links, len(seen) - 1, options)
+    if isinstance(source, EdgeFiles):
+        notices += passed_over_notices(source.locations, [table.table for table in tables])
     return links, summary
 
 

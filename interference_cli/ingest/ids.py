@@ -9,6 +9,7 @@ import polars as pl
 from interference_cli.core.arrays import Bools, Ints, mixed
 
 NO_KEY = np.uint64(0)
+_NULL_MARKS = ["", "\\N", "\\\\N", "NULL"]  # not NA, which is also a place and a name
 _TEXT_SEED = np.uint64(0x6966782D74657874)
 _CHECK_FACTOR = np.uint64(0xD6E8FEB86659FD93)
 _TAIL_MASKS = np.array([2 ** (8 * size) - 1 for size in range(9)], dtype=np.uint64)
@@ -30,11 +31,11 @@ def refuse(bad: pl.Series, values: pl.Series, code: str, problem: str) -> None:
 
 
 def as_text(values: pl.Series) -> pl.Series:
-    """Any column as trimmed text, spelled as its CSV export would be. Blank is null."""
-    if isinstance(values.dtype, pl.BaseExtension):
-        values = values.ext.storage()
+    """Any column as trimmed text, spelled as its CSV export would be. A database's null is null."""
     if values.dtype.is_nested() or values.dtype == pl.Object:
-        raise BadValueError("bad_type", 0, f"{values.name!r} holds {values.dtype}. Export it as plain values.")
+        raise BadValueError(
+            "bad_type", 0, f"{values.name!r} holds {values.dtype.base_type()} values. Export it as plain values."
+        )
     if values.dtype == pl.Binary:
         values = _decoded(values)
     elif values.dtype.is_float():
@@ -44,7 +45,7 @@ def as_text(values: pl.Series) -> pl.Series:
     text = values.cast(pl.String).str.strip_chars(" \t\r\n\u00a0\u200b\ufeff")
     if text.str.len_bytes().sum() != text.str.len_chars().sum():
         text = text.str.normalize("NFC")  # macOS writes an accent apart from its letter
-    blank = (text == "") | (text == "\\N")
+    blank = text.is_in(_NULL_MARKS).fill_null(False)
     return text.set(blank, None) if blank.any() else text
 
 
@@ -64,7 +65,9 @@ def canonical(values: pl.Series) -> pl.Series:
 
 
 def label_keys(values: pl.Series) -> Ints:
-    return _keys(values if values.dtype.is_signed_integer() and values.dtype != pl.Int128 else canonical(values))[0]
+    if values.dtype.is_signed_integer() and values.dtype != pl.Int128:
+        return _keys(values)[0]
+    return _keys(canonical(values).replace(["null", "NaN", "nan"], None))[0]
 
 
 def id_keys(values: pl.Series) -> tuple[Ints, Ints | None]:

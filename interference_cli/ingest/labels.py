@@ -30,16 +30,27 @@ def encoded(values: pl.Series, most: int) -> tuple[Ints | None, list[str | None]
     return values.replace_strict(distinct, pl.int_range(len(distinct), dtype=pl.UInt16, eager=True)).to_numpy(), labels
 
 
+def _comparable(values: pl.Series) -> pl.Series:
+    """Labels as filters compare them: 10.0 is 10, 0.10 is 0.1, TRUE is true, and a date is its midnight."""
+    labels = canonical(values).fill_null("")
+    if values.dtype.is_decimal():
+        labels = labels.str.replace(r"(\.\d*[1-9])0+$", "$1")
+    labels = labels.str.replace(r"^(\d{4}-\d\d-\d\d)[ T]00:00:00(\.0+)?( ?(Z|UTC|\+00:?00))?$", "$1")
+    lowered = labels.str.to_lowercase()
+    return lowered.zip_with(lowered.is_in(["true", "false"]), labels)
+
+
 def spelled(label: str | None) -> str:
-    """A label as filters compare it: 10.0 is 10, and TRUE is true."""
-    text = canonical(pl.Series([label], dtype=pl.String))[0] or ""
-    return text.lower() if text.lower() in ("true", "false") else text
+    return str(_comparable(pl.Series([label], dtype=pl.String))[0])
+
+
+def distinct_labels(values: pl.Series, most: int) -> list[str]:
+    return _comparable(values.unique().head(most)).to_list()
 
 
 def matching(values: pl.Series, wanted: Collection[str]) -> tuple[pl.Series, list[str]]:
     """Which rows hold one of the `spelled` labels, and a few of the labels there are, for a message."""
     distinct = values.unique()
-    labels = canonical(distinct).fill_null("")
-    lowered = labels.str.to_lowercase()
-    chosen = distinct.filter(lowered.zip_with(lowered.is_in(["true", "false"]), labels).is_in(list(wanted)))
+    labels = _comparable(distinct)
+    chosen = distinct.filter(labels.is_in(list(wanted)))
     return values.is_in(chosen.implode(), nulls_equal=True), labels.sort().head(20).to_list()

@@ -8,7 +8,7 @@ from typing import Any
 
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, listing
-from interference_cli.ingest.columns import USUAL_NAMES, find_column, find_header, spellings
+from interference_cli.ingest.columns import USUAL_NAMES, candidates, find_column, find_header, spellings
 from interference_cli.ingest.delimited import shows_decimal_points
 from interference_cli.ingest.formats import open_tables
 from interference_cli.ingest.labels import spelled
@@ -64,7 +64,7 @@ def distinct_values(tables: Sequence[Table], column: str, options: Options, runn
     files: dict[str, set[str]] = defaultdict(set)
     for file, values in runner.scan(jobs(layouts, values_of, MAX_RAMPS), "Finding ramps")[1]:
         for value in values:
-            files[spelled(value)].add(file)
+            files[value].add(file)
     if not 0 < len(files) <= MAX_RAMPS:
         problem = f"more than {MAX_RAMPS:,} values, the limit on ramps" if files else "no rows to screen"
         raise InputError(
@@ -79,13 +79,13 @@ def layout_of(table: Table, options: Options, needs_arm: bool) -> tuple[Layout, 
     named = named_columns(options)
     taken = {found for _, column in named.values() for found in spellings(table.all_columns, column)}
     taken |= {*given.values(), *filters}
-    notices = []
+    notices = list(table.notices)
     for role, usual in USUAL_NAMES.items():
-        absent = not any(spellings(table.all_columns, name) for name in (role, *usual))
+        absent = not candidates(table, role, usual)
         if role in given or (role == "treatment" and absent and not needs_arm):
             continue
         given[role] = find_column(table, role, f"--{role}-col", usual, taken)
-        if not spellings(table.all_columns, role):
+        if not spellings([given[role]], role):
             notices.append(Notice("column_guessed", f"There is no column {role!r}, so {given[role]!r} is used for it."))
     fields = {name: find_column(table, column, flag) for name, (flag, column) in named.items()}
     _require_distinct(table, given, fields, named)

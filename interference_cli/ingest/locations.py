@@ -3,6 +3,7 @@
 import glob
 import io
 import os
+import re
 import shutil
 import sys
 from collections.abc import Iterator
@@ -12,8 +13,8 @@ from pathlib import Path, PurePath
 from typing import IO, Any
 from urllib.parse import unquote, urlsplit
 
-from interference_cli.errors import IfxError, InputError, without_query
-from interference_cli.paths import is_data_file, is_pattern
+from interference_cli.errors import IfxError, InputError, UsageError, without_query
+from interference_cli.paths import is_data_file, is_litter, is_pattern, local_path
 from interference_cli.scale.local import LocalRunner
 
 _IN_MEMORY_BYTES = 32 * 2**20
@@ -25,6 +26,7 @@ class Location:
     path: str  # absolute, or a URL: a worker's working folder is not ours
     size: int
     content: bytes | None = field(default=None, repr=False)
+    is_data: bool = True  # false for a folder's notes and manifests, which are only reported
 
     @property
     def is_remote(self) -> bool:
@@ -72,14 +74,19 @@ def matches(name: str) -> list[str]:
     """The files and folders that a local pattern matches; anything else stands for itself."""
     if "://" in name or not is_pattern(name) or os.path.exists(name):
         return [name]
-    found = glob.glob(os.path.expanduser(name), recursive=True)
-    if not (kept := sorted(path for path in found if is_data_file(os.path.basename(path.rstrip("/"))))):
+    pattern = local_path(name)
+    root = os.path.dirname(re.split(r"[*?\[]", pattern)[0]) or "."
+    found = {path: os.path.relpath(path, root) for path in sorted(glob.glob(pattern, recursive=True))}
+    kept = [path for path, relative in found.items() if is_data_file(relative) or relative == "."]
+    if not (kept := kept or [path for path, relative in found.items() if not is_litter(relative)]):
         raise InputError("not_found", f"{name}: no file matches this pattern. Check it and the working folder.")
     return kept
 
 
 def locate(source: Any, runner: LocalRunner) -> list[Location]:
     name = os.fspath(source)
+    if not name:
+        raise UsageError("missing_data", "A path is empty. Is a shell variable unset?")
     if name == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError("empty", "standard input: nothing is piped in. Pipe the data, or name a file.")
@@ -92,9 +99,8 @@ def locate(source: Any, runner: LocalRunner) -> list[Location]:
 
         found = [Location(url, url, size) for url, size in list_objects(name)]
     else:
-        local = unquote(urlsplit(name).path) if scheme else name
-        found = [location for match in matches(local) for location in _local(match, runner)]
-    if not found:
+        found = [location for match in matches(local_path(name)) for location in _local(match, runner)]
+    if not any(location.is_data for location in found):
         raise InputError("empty", f"{name}: holds no data files. Check that the export finished.")
     return found
 
@@ -108,7 +114,7 @@ def refuse_table_log(name: str, folders: set[str]) -> None:
 
 
 def _local(name: str, runner: LocalRunner) -> list[Location]:
-    path = Path(name).expanduser()
+    path = Path(name)
     if not os.path.exists(path):
         raise InputError("not_found", f"{name}: no such file or folder. Check the path and the working folder.")
     with reading(name):
@@ -122,9 +128,9 @@ def _local(name: str, runner: LocalRunner) -> list[Location]:
             Path(top, file) for top, _, files in os.walk(path, onerror=_raise, followlinks=True) for file in files
         )
         return [
-            Location(str(file), os.path.abspath(file), file.stat().st_size)
+            Location(str(file), os.path.abspath(file), file.stat().st_size, is_data=is_data_file(relative))
             for file in files
-            if is_data_file(str(file.relative_to(path)))
+            if not is_litter(relative := str(file.relative_to(path)))
         ]
 
 

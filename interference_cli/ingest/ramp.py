@@ -79,6 +79,8 @@ def load_ramp(tables: Sequence[Table], options: Options, runner: LocalRunner, ne
     ranges = [range(start, start + width) for start in range(0, BUCKETS, width)]
     pieces, found = runner.regroup(scan.batches, ranges, assemble, plan)
     findings = _merged(found)
+    if all(arm != Arm.TREATED for _, arm in plan.cells.values()):
+        del findings.counts["uninferable"]  # where nobody is treated, no arm is in doubt
     accounting.refuse_faults(source, findings, options, examples)
     notices += accounting.reading_notices(remarks) + accounting.panel_notices(findings.counts, options)
     if options.missing == "zero" and findings.counts["absent"]:

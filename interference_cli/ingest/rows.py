@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
+from operator import and_
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from interference_cli.errors import InputError
 from interference_cli.ingest.arms import unclear_arms
 from interference_cli.ingest.columns import plain
 from interference_cli.ingest.ids import NO_KEY, BadValueError, as_text, canonical, id_keys, label_keys, refuse
-from interference_cli.ingest.labels import encoded, matching
+from interference_cli.ingest.labels import distinct_labels, encoded, matching
 from interference_cli.ingest.numbers import NULL_WORDS, Notation, to_numbers
 from interference_cli.ingest.stages import too_many_stages
 from interference_cli.ingest.tables import Chunk, Request, Table
@@ -80,20 +81,30 @@ def placing_errors(name: str, place: Callable[[int], str]) -> Iterator[None]:
         raise InputError(error.code, f"{name}, {place(error.row)}: {error.problem}") from None
 
 
-def is_header_again(values: pl.Series, stored_name: str) -> pl.Series | None:
-    """Rows that repeat the header, as where parts were joined with `cat`."""
-    if values.dtype != pl.String or not values.str.contains(stored_name, literal=True).any():
+def repeated_headers(table: Table, frame: pl.DataFrame) -> pl.Series | None:
+    """Rows that repeat the header, as where parts were joined with `cat`. Their columns must not have moved."""
+    if not (table.separator and table.has_header):
         return None
-    return values.is_in([text for text in values.unique().drop_nulls() if plain(text) == plain(stored_name)])
+    texts = [column for column in frame if column.dtype == pl.String and column.name in table.columns]
+    names = [name for name in table.columns if name]
+    spellings = list({spell(name) for name in names for spell in (str, str.lower, str.upper)})
+    if len(texts) < 2 or not all(column.str.contains_any(spellings).any() for column in texts[:2]):
+        return None
+    plains = [column.str.to_lowercase().str.replace_all(r"[\W_]+", "") for column in texts]
+    again = reduce(and_, (column.is_in([plain(name) for name in names]) for column in plains[:2]))
+    for column, found in zip(texts, plains, strict=True):
+        problem = "so a part with its columns in another order was appended. Name the parts as separate files."
+        refuse(again & (found != plain(column.name)), column, "moved_columns", problem)
+    return again
 
 
 def _kept_rows(layout: Layout, chunk: Chunk, tally: Tally) -> Chunk:
     """Without repeated headers and the rows that --where leaves out."""
     frame, keep = chunk.frame, None
     tally.remarks.update(chunk.remarks)
-    marker = layout.stage if layout.stage in layout.table.columns else layout.unit
-    if layout.table.separator and (repeated := is_header_again(frame[marker], marker)) is not None:
-        repeated &= frame[layout.unit].str.contains(layout.unit, literal=True)
+    with placing_errors(layout.table.name, chunk.place):
+        repeated = repeated_headers(layout.table, frame)
+    if repeated is not None:
         tally.remarks["headers"] += int(repeated.sum())
         keep = ~repeated
     for column, wanted in layout.filters.items():
@@ -183,8 +194,8 @@ def ids_of(layout: Layout, decode: Callable[[], Chunk], name: str, keys: Ints) -
     return None, canonical(values.filter(np.isin(found, keys))).unique().drop_nulls().to_list()
 
 
-def values_of(layout: Layout, decode: Callable[[], Chunk], most: int) -> tuple[None, tuple[str, list[str | None]]]:
+def values_of(layout: Layout, decode: Callable[[], Chunk], most: int) -> tuple[None, tuple[str, list[str]]]:
     """Up to `most` + 1 distinct values of the column that the layout names as its unit."""
     chunk = _kept_rows(layout, decode(), Tally(""))
     with placing_errors(layout.table.name, chunk.place):
-        return None, (layout.table.name, canonical(chunk.frame[layout.unit].unique().head(most + 1)).to_list())
+        return None, (layout.table.name, distinct_labels(chunk.frame[layout.unit], most + 1))

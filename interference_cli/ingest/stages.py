@@ -13,9 +13,11 @@ _DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?!\
 
 
 def shown(label: str) -> str:
-    """Without the midnight that a timestamp column gives a date, or the trailing zeros of a decimal column."""
-    label = re.sub(r"[ T]00:00(:00(\.0+)?)?( ?(Z|UTC|\+00(:?00)?))?$", "", label)
-    return re.sub(r"^(\d+\.\d*?[1-9])0+$", r"\1", label)
+    """One spelling of a timestamp whatever the format, and none of the midnight that a date was given."""
+    label = re.sub(
+        r"^(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d(?::\d\d)?)(?:\.0+)?(?: ?(?:Z|UTC|\+00(?::?00)?))?$", r"\1 \2", label
+    )
+    return re.sub(r"(?<=\d) 0?0:00(:00)?$", "", label)
 
 
 def _value(label: str) -> float | None:
@@ -28,22 +30,26 @@ def identity(label: str) -> str:
     value = None if label.isdigit() else _value(label)
     if value is None:
         return shown(label).casefold().lstrip("0") if label.isdigit() else shown(label).casefold()
-    return (f"{value:.0f}" if value.is_integer() else f"{value:.7g}").lstrip("0")
+    return (f"{value:.0f}" if value.is_integer() else f"{value:.12g}").lstrip("0")
 
 
 def in_order(shares: Mapping[str, float]) -> tuple[list[str], bool]:
     """Labels from first to last, and whether that came from the treated `shares` because the labels gave no order."""
-    labels = sorted(shares)
-    values = {label: _value(label) for label in labels}
-    if None not in values.values():
-        return sorted(labels, key=lambda label: values[label] or 0), False
+    labels = sorted(shares, key=lambda label: (_numbers_in(label), label))
+    if all(re.fullmatch(r"[+-]?\d+|[\d.,]+\s*%", label) and _value(label) is not None for label in labels):
+        return sorted(labels, key=lambda label: _value(label) or 0), False
     if all(map(_DAY_OR_MONTH_FIRST.match, labels)):
         orders = {tuple(order) for day_first in (True, False) if (order := _by_date(labels, day_first))}
         if len(orders) == 1:
             return list(orders.pop()), False
-    elif len({re.sub(r"[\W_]+", "", _NUMBER.sub("", label)).casefold() for label in labels}) == 1:
-        return sorted(labels, key=_numbers_in), False
-    return sorted(labels, key=shares.__getitem__), len(labels) > 1
+    one_pattern = len({re.sub(r"[\W_]+", "", _NUMBER.sub("", label)).casefold() for label in labels}) == 1
+    if one_pattern and all(
+        re.fullmatch(r"\D*(\d+\D*|\d{4}\D.*)", label) for label in labels
+    ):  # one number, or a year first
+        return labels, False
+    # In 12/2023, 90/10 or v1.10 the numbers may not run in order of time. A ramp's shares do.
+    by_share = sorted(labels, key=lambda label: round(shares[label], 2))
+    return by_share, len(labels) > 1 and (by_share != labels or not one_pattern)
 
 
 def _numbers_in(label: str) -> list[float]:

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
+
+from interference_cli.core.notice import Notice
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Table(ABC):
     columns: list[str]
     size: int  # bytes, as stored
     partition: Mapping[str, str | None] = {}
+    shared_folders: frozenset[str] = frozenset()  # the path's columns that are the same for all of a ramp's files
+    notices: Sequence[Notice] = ()
     separator: str | None = None  # of delimited text
     has_header = True
     sample = ""  # the first lines of text
@@ -40,6 +44,10 @@ class Table(ABC):
     def splits(self) -> list["Table"]:
         """Parts that different machines can read on their own."""
         return [self]
+
+    def late_columns(self) -> list[str]:
+        """Look further for columns, in a format that names them row by row."""
+        return []
 
     @property
     def all_columns(self) -> list[str]:
@@ -64,19 +72,6 @@ def numbered_from(first: int) -> Callable[[int], str]:
     return lambda row: f"row {first + row + 1}"
 
 
-class FrameTable(Table):
-    """A table that is already in memory."""
-
-    def __init__(self, name: str, frame: pl.DataFrame) -> None:
-        self.name, self.frame = name, frame
-        self.columns, self.size = frame.columns, int(frame.estimated_size())
-
-    def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
-        frame = self.frame.select(pl.nth(self.columns.index(name)) for name in request.columns)
-        for first in range(0, frame.height, request.rows):
-            yield ready(Chunk(frame.slice(first, request.rows), numbered_from(first)))
-
-
 def ready(chunk: Chunk) -> Callable[[], Chunk]:
     return lambda: chunk
 
@@ -88,6 +83,9 @@ class RememberedTable(Table):
         self.__dict__.update(table.__dict__)
         self._table = table
         self._chunks: dict[Request, list[Chunk]] = {}
+
+    def late_columns(self) -> list[str]:
+        return self._table.late_columns()
 
     def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
         if request not in self._chunks:

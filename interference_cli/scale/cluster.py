@@ -23,7 +23,7 @@ WORKER_SECONDS = 30  # an autoscaled cluster may start empty
 _MOST_TRANSFERS = 16_384  # jobs times ranges; beyond it, neighbouring ranges travel together
 
 # Built-ins and a string, because a worker with another ifx, or none, could not unpickle a function of ours.
-_VERSION_ON_WORKER = (
+_REMOTE_VERSION = (
     "__import__('interference_cli').__version__ "
     "if __import__('importlib.util').util.find_spec('interference_cli') else 'none'"
 )
@@ -86,12 +86,13 @@ class ClusterRunner(LocalRunner):
             raise InputError(
                 "no_workers", f"The Dask scheduler at {self.scheduler} has no workers. Start some with `dask worker`."
             ) from None
-        versions = self.client.run(eval, _VERSION_ON_WORKER, {}, on_error="ignore")
-        if others := sorted(set(versions.values()) - {__version__}):
+        versions = self.client.run(eval, _REMOTE_VERSION, {}, on_error="ignore")
+        found = {*versions.values(), self.client.run_on_scheduler(eval, _REMOTE_VERSION, {})}
+        if others := sorted(found - {__version__}):
             raise InputError(
                 "version_mismatch",
-                f"This is ifx version {__version__}, but workers at {self.scheduler} have: {', '.join(others)}. "
-                "Install the same version on every worker.",
+                f"This is ifx version {__version__}, but the scheduler or workers at {self.scheduler} have: {', '.join(others)}. "
+                "Install the same version on all of them.",
             )
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:

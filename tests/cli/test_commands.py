@@ -119,13 +119,14 @@ def test_an_unwritable_output_is_noticed_before_the_data_are_read(cli):
         ("in", "in/new.csv"),
         ("in/*.csv", "in/new.csv"),
         ("in/*", "in/a.csv"),
+        ("file:///{}/in/a.csv", "in/a.csv"),
     ],
 )
 def test_an_output_never_overwrites_or_joins_the_input(cli, tmp_path, data, output):
     (tmp_path / "in").mkdir()
     (tmp_path / "in" / "a.csv").write_bytes(QUIET.read_bytes())
     (tmp_path / "link.csv").symlink_to("in/a.csv")
-    assert cli("horizontal", data, "--output", output).code == 2
+    assert cli("horizontal", data.format(tmp_path), "--output", output).code == 2
     assert [path.read_bytes() for path in (tmp_path / "in").iterdir()] == [QUIET.read_bytes()]
 
 
@@ -201,7 +202,7 @@ def test_version_and_completion(cli, monkeypatch, capsys):
     ("arguments", "unwanted"),
     [
         (["--help"], {"numpy", "polars"}),
-        (["horizontal", str(DRIFTING)], {"scipy", "pyarrow", "matplotlib", "networkx", "distributed"}),
+        (["horizontal", str(DRIFTING)], {"scipy", "pandas", "matplotlib", "networkx", "distributed"}),
     ],
 )
 def test_heavy_libraries_stay_off_the_start_up_path(arguments, unwanted):

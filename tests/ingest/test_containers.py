@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import sys
 import zipfile
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from pyarrow import parquet
 
 import interference_cli as ifx
-from interference_cli.ingest import formats
+from interference_cli.ingest import columnar
 from tests.ingest.forms import CLEAN, CSV, EDGES, assert_like_clean, assert_like_clean_edges, horizontal, written
 
 
@@ -112,8 +113,7 @@ def test_standard_input(name, monkeypatch):
 
 @pytest.mark.parametrize("group_rows", [50_000, 1_100_000])
 def test_parquet_in_many_row_groups_or_a_huge_one(group_rows, tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "_SMALL_PARQUET_BYTES", 0)
-    monkeypatch.setattr(formats, "_SPLIT_ROWS", 400_000)
+    monkeypatch.setattr(columnar, "_SPLIT_ROWS", 400_000)
     padding = CLEAN[0].with_columns(experiment=pl.lit(1, pl.Int32)).select(pl.all().repeat_by(1_099_000).explode())
     frame = pl.concat([CLEAN[:300], padding, CLEAN[300:]], how="vertical_relaxed")
     parquet.write_table(frame.to_arrow(), tmp_path / "big", row_group_size=group_rows)
@@ -196,3 +196,45 @@ def test_panels_round_trip_through_any_split_order_and_formats(tmp_path_factory,
     expected, found = horizontal(frame), horizontal(folder)
     assert (found.results, found.inputs) == (expected.results, expected.inputs)
     assert found.inputs[0].units == len(units)
+
+
+def test_files_that_are_passed_over_are_named(tmp_path):
+    for name, content in {
+        "a.csv": CSV,
+        "b.parquet": "",
+        "_c.csv": CSV,
+        "~$a.xlsx": "lock",
+        "_tmp/0/d.csv": CSV,
+    }.items():
+        written(tmp_path / name, content)
+    (notice,) = assert_like_clean(tmp_path).warnings
+    assert notice.message.count(", ") == 1
+    assert_like_clean(str(tmp_path / "**" / "*.csv"))
+
+
+def test_a_folder_s_name_does_not_displace_a_column(tmp_path):
+    text = CLEAN.rename({"experiment": "stage", "treatment": "variant"}).write_csv()
+    assert_like_clean(written(tmp_path / "experiment=checkout" / "group=ads" / "a.csv", text), where="group=ads")
+
+
+def test_arrow_types_that_polars_lacks(tmp_path):
+    table = CLEAN.drop("outcome").to_arrow()
+    table = table.append_column("outcome", CLEAN["outcome"].cast(pl.String).to_arrow().cast(pa.decimal256(76, 38)))
+    table = table.append_column("seen", pa.array([0] * 600, pa.timestamp("us", "+05:30")))
+    parquet.write_table(table, tmp_path / "a")
+    for data in (table, tmp_path / "a", table.to_pandas().assign(z=1j)):
+        assert_like_clean(data)
+
+
+def test_json_lines_as_python_writes_them(tmp_path):
+    records = [row | {"note": [n] if n % 2 else {"a": float("nan")}} for n, row in enumerate(CLEAN.to_dicts())]
+    records[-1]["late"] = 1
+    path = written(tmp_path / "a", "\n".join(json.dumps(row | {"pad": " " * 200}) for row in records))
+    assert_like_clean(path)
+    assert horizontal(path, outcome="late", missing="zero").results[0].units == 300
+
+
+@pytest.mark.parametrize("data", ["", 7, CLEAN["unit"].to_pandas()])
+def test_things_that_are_no_data(data):
+    with pytest.raises(ifx.UsageError):
+        horizontal(data)

@@ -21,6 +21,9 @@ PUBLISHED = {
     "no header": lines("{},{},{}"),
     "snap": gzip.compress(("# Nodes: 300\n# FromNodeId\tToNodeId\n" + lines("{0}\t{1}\t{2}\n{1}\t{0}\t{2}")).encode()),
     "konect": "% sym weighted\n% 900 300 300\n" + lines(" {}  {}\t{} 1199145600 ") + "% end\n",
+    "commented header": "# source target seen weight\n" + lines("{0} {1} 1199145600 {2}"),
+    "spaces in names": "User ID\tFriend ID\tWeight\n" + lines("{}\t{}\t{}"),
+    "attributes": lines("{} {} {{'kind': 'a', 'weight': np.float64({})}}"),
     "loops": lines("{} {} {}") + "5 5 1\n",
     "other names": "a;b;Weight\n" + lines("{};{};{}"),
     "swapped columns": "weight,to,from\n" + lines("{2},{1},{0}"),
@@ -65,6 +68,25 @@ def test_the_first_line_of_text_ids_is_a_header_only_if_they_are_no_units(header
     path = written(tmp_path / "edges.csv", header + lines("u{},u{}"))
     (graph,) = vertical(path, mapped(CLEAN, "unit", "u{}".format)).inputs[0].graphs
     assert (graph.rows, graph.unmatched_rows) == (len(ROWS), 0)
+
+
+def test_parts_keep_the_first_one_s_ends(tmp_path):
+    named = EDGES.select(user="source", friend="target")
+    named[:400].write_csv(tmp_path / "a.csv")
+    named[400:].select("friend", "user").write_csv(tmp_path / "b.csv")
+    assert "'user' and 'friend'" in message(
+        assert_like_clean_edges(tmp_path, same={"directed": True}), "column_guessed"
+    )
+
+
+def test_the_unit_s_side_of_a_bipartite_list_is_known_by_name():
+    assert_like_clean_edges(EDGES.select(keyword="target", user_id="source"), same={"bipartite": True})
+
+
+def test_null_is_no_group(tmp_path):
+    data = CLEAN.with_columns(shelf=pl.when(pl.col("unit") > 99).then(pl.col("unit") % 40))
+    path = written(tmp_path / "ramp.csv", data.write_csv(null_value="NULL"))
+    assert numbers(vertical(None, path, group_col="shelf")) == numbers(vertical(None, data, group_col="shelf"))
 
 
 def test_strangers_are_counted(tmp_path):

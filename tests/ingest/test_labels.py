@@ -91,13 +91,16 @@ def test_a_continuous_treatment_is_refused():
         (("12/30/2023", "1/2/2024"), None),
         (("30.01.2024", "02.02.2024"), None),
         (("pilot", "launch"), None),
+        (("12/2023", "01/2024"), None),
+        (("80/20", "50/50"), None),
+        (("v1.9", "v1.10"), None),
     ],
 )
 def test_stage_labels(labels, exp, tmp_path):
     frame = mapped(CLEAN, "experiment", lambda stage: labels[stage == 50])
     assert_like_clean(frame.reverse())
     report = assert_like_clean(written(tmp_path / "ramp.csv", frame.write_csv()), exp=exp)
-    assert ("stage_order" in codes(report)) == (labels[0] == "pilot")
+    assert ("stage_order" in codes(report)) == (labels[0] in ("pilot", "12/2023", "80/20", "v1.9"))
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,12 @@ SPELLINGS = {
         "\n" + text.replace("\n", "\n\n  \n", 5) + "," * text.partition("\n")[0].count(",") + "\n"
     ),
     "repeated header": in_parts,
+    "rule": lambda text: text.replace(
+        "\n", "\n" + ",".join(["----"] * (text.partition("\n")[0].count(",") + 1)) + "\n", 1
+    ),
+    "row names": lambda text: "".join(
+        (f'"{n}" ' if n else "") + line.replace(",", " ") for n, line in enumerate(text.splitlines(True))
+    ),
     "row count": lambda text: text + "(600 rows)\n",
     "quoted": lambda text: "".join('"' + line.replace(",", '","') + '"\n' for line in text.splitlines()),
     "padded": lambda text: text.replace(",", " , "),
@@ -187,3 +193,15 @@ def test_windows_1252_ids_join_utf8_ids(tmp_path):
     )
     assert report.inputs[0].graphs[0].edges == EDGES.height
     assert "Windows-1252" in message(report, "encoding")
+
+
+def test_an_appended_part_whose_columns_moved_is_refused(tmp_path):
+    moved = CLEAN[300:].select("unit", "experiment", "treatment", "x", "outcome", "region")
+    with pytest.raises(ifx.InputError, match=r"line 302.*another order"):
+        horizontal(written(tmp_path / "ramp.csv", CLEAN[:300].write_csv() + moved.write_csv()))
+
+
+def test_spark_s_backslashes_and_stray_quotes(tmp_path):
+    assert_like_clean(written(tmp_path / "ramp.csv", CSV.replace("north", r'"say \"hi\", ok \\"')))
+    with pytest.raises(ifx.InputError, match="quote is never closed"):
+        horizontal(written(tmp_path / "ramp.csv", CSV.replace("north", '"north', 1).removesuffix("\n") + '"\n'))

@@ -78,7 +78,7 @@ def test_a_worker_killed_mid_run_changes_nothing(client, large, tmp_path):
 
 def test_workers_with_another_version_are_refused(client, monkeypatch):
     monkeypatch.setattr(cluster_runner, "__version__", "0.0.1")
-    with pytest.raises(ifx.InputError, match=f"version 0.0.1, but workers .* have: {ifx.__version__}"):
+    with pytest.raises(ifx.InputError, match=f"version 0.0.1, but .*workers .* have: {ifx.__version__}"):
         ifx.horizontal(RAMP, scheduler=client.scheduler.address)
 
 
