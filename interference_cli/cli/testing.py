@@ -55,7 +55,7 @@ def _untested_message(report: "Report") -> str:
 
     failed = [result for result in report.results if result.p_value is None]
     if not failed:
-        return "There are too few units or permutations for every test to be able to reject, so the gate cannot pass."
+        return "A test could not have rejected whatever the effect, so the gate does not pass. See the warnings."
     reasons = "; ".join(f"{title(result)}: {(result.reason or '').rstrip('.')}" for result in failed[:3])
     return f"{len(failed)} of {len(report.results)} results could not be tested. {reasons}."
 

@@ -152,7 +152,8 @@ def cannot_reject(smallest_p: float, alpha: float) -> Diagnostic | None:
         return None
     return Diagnostic(
         "cannot_reject",
-        f"With so few units or permutations, p could not have been under {smallest_p:.2g} whatever the effect.",
+        f"Whatever the effect, p could not have been under {smallest_p:.2g}: too few units, exposures or permutations "
+        "differ from each other.",
     )
 
 

@@ -62,9 +62,6 @@ class Evidence:
     def checked(cls, distributions: Mapping[str, Floats], sizes: Mapping[str, int]) -> "Evidence":
         if not all(np.isfinite(distribution[0]) for distribution in distributions.values()):
             return cls(reason="the statistic is not finite on these data", sizes=sizes)
-        # A handful of redraws can all tie by chance; that is a p-value of 1, not a defect of the data.
-        if all(len(values) > 20 and is_constant(values) for values in distributions.values()):
-            return cls(reason="no permutation changes the statistic", sizes=sizes)
         return cls(distributions, None, sizes)
 
     @property

@@ -69,7 +69,7 @@ def next_step(result: Result) -> str:
             + (f" But first look into {' and '.join(faults)}." if faults else "")
         )
     if "cannot_reject" in result.diagnostics:
-        return "No evidence of interference: there are too few units or permutations for the test to give any."
+        return "No evidence of interference: with these data and permutations, the test could not have given any."
     if result.detectable_drift is None:
         limit = "A weak spillover, or one along other links, could still go unseen."
     else:

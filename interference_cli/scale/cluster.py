@@ -91,7 +91,8 @@ class ClusterRunner(LocalRunner):
         if others := sorted(found - {__version__}):
             raise InputError(
                 "version_mismatch",
-                f"This is ifx version {__version__}, but the scheduler or workers at {self.scheduler} have: {', '.join(others)}. "
+                f"This is ifx version {__version__}, but the scheduler or workers at {self.scheduler} "
+                f"have: {', '.join(others)}. "
                 "Install the same version on all of them.",
             )
 

@@ -83,6 +83,11 @@ def test_the_unit_s_side_of_a_bipartite_list_is_known_by_name():
     assert_like_clean_edges(EDGES.select(keyword="target", user_id="source"), same={"bipartite": True})
 
 
+def test_one_group_gives_everyone_the_same_exposure():
+    (result,) = vertical(None, CLEAN.with_columns(shelf=1), group_col="shelf").results
+    assert (result.p_value, result.diagnostics) == (1, ("cannot_reject",))
+
+
 def test_null_is_no_group(tmp_path):
     data = CLEAN.with_columns(shelf=pl.when(pl.col("unit") > 99).then(pl.col("unit") % 40))
     path = written(tmp_path / "ramp.csv", data.write_csv(null_value="NULL"))

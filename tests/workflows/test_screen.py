@@ -190,5 +190,5 @@ def test_a_test_that_could_not_reject_says_so(cli, tmp_path):
     run = cli("screen", "few.csv", "--gate", "--json")
     (result,) = run.json["results"]
     assert (run.code, result["detectable_drift"]) == (4, None)
-    assert "too few units" in result["next_step"]
+    assert "could not have given any" in result["next_step"]
     assert cli("horizontal", SAMPLES / "interference.csv", "-B", 9, "--gate").code == 4
