@@ -33,6 +33,10 @@ class InputError(IfxError):
     exit_code = 3
 
 
+class ResourceError(InputError):
+    """A disk or a cluster failed. No ramp is to blame, and the next one would fare no better."""
+
+
 class NotTestableError(IfxError):
     """The data are well formed but hold nothing to test."""
 

@@ -109,5 +109,6 @@ def _mention_overrun(invocation: Invocation) -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     if peak > parsed_value("memory_limit", invocation.options["memory_limit"]):
         complain(
-            f"Memory peaked at {peak / 1e6:,.0f}MB, above --memory-limit. Limits under 500MB cannot be kept.", "Warning"
+            f"Memory peaked at {peak / 1e6:,.0f}MB, above --memory-limit. The libraries alone take up to 500MB.",
+            "Warning",
         )

@@ -11,7 +11,7 @@ from itertools import permutations
 import numpy as np
 
 from interference_cli.core.arrays import Floats, Ints
-from interference_cli.core.runner import parallel_map
+from interference_cli.core.runner import parallel_map, stop_if_asked
 
 _WINDOW = 2**17  # lookups per step: large enough to hide Python's overhead, small enough to stay in cache
 _BLOCK_ROWS = 2**9  # rows that share a generator; blocks are what threads take
@@ -120,6 +120,7 @@ def _looked_up(table: Floats, count: int, together: int, draw: Callable[[int], I
     places, values = np.empty((step, count), dtype=np.intp), np.empty((step, count, terms))
     total = np.zeros((count, terms))
     for start in range(0, rows, step):
+        stop_if_asked()
         size = min(step, rows - start)
         np.add(draw(size), offsets[:size], out=places[:size])
         # "clip" never clips here; it spares NumPy's bounds check and its buffer.

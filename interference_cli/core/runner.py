@@ -2,9 +2,10 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
-from concurrent.futures import Executor, Future
+from concurrent.futures import CancelledError, Executor, Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
+from threading import Event
 from typing import Any, TypeAlias, TypeVar
 
 T = TypeVar("T")
@@ -17,6 +18,7 @@ Calls: TypeAlias = Sequence[tuple[Any, ...]]
 
 # Context variables do not pass to a pool's threads, so work that is already parallel stays serial inside.
 POOL: ContextVar[tuple[Executor, int] | None] = ContextVar("pool", default=None)
+STOP: ContextVar[Event | None] = ContextVar("stop", default=None)  # set in a pool's threads, which Ctrl-C misses
 PROGRESS: ContextVar[Callable[[str, int, int | None], None] | None] = ContextVar("progress", default=None)
 
 
@@ -29,12 +31,18 @@ def using(variable: ContextVar[T], value: T) -> Iterator[None]:
         variable.reset(token)
 
 
+def stop_if_asked() -> None:
+    if (stop := STOP.get()) and stop.is_set():
+        raise CancelledError
+
+
 def tracked(results: Iterable[R], label: str, total: int | None) -> Iterator[R]:
     """Pass results through, telling the progress display, if there is one, how many are done."""
     show = PROGRESS.get() if label else None
     if show:
         show(label, 0, total)
     for done, result in enumerate(results, 1):
+        stop_if_asked()
         if show:
             show(label, done, total)
         yield result
@@ -49,14 +57,21 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T], label: str = ""
     return tracked(_pooled(function, items, *pool), label, total)
 
 
+def awaited(future: Future[R]) -> R:
+    """In short waits: once Polars has installed its signal handler, Ctrl-C no longer breaks a long one."""
+    while not future.done():
+        wait([future], timeout=0.2)
+    return future.result()
+
+
 def _pooled(function: Callable[[T], R], items: Iterable[T], executor: Executor, width: int) -> Iterator[R]:
     pending: deque[Future[R]] = deque()
     for item in items:
         pending.append(executor.submit(function, item))
         if len(pending) > 2 * width:
-            yield pending.popleft().result()
+            yield awaited(pending.popleft())
     while pending:
-        yield pending.popleft().result()
+        yield awaited(pending.popleft())
 
 
 class Runner:

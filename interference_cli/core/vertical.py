@@ -101,6 +101,7 @@ def prepare(panel: Panel, view: View, exposures: Sequence[Exposure], spec: Verti
         (graph, list(outcomes), scorer(exposure, focal, list(outcomes.values())))
         for graph, exposure in enumerate(exposures)
         for focal, outcomes in alike.values()
+        if exposure.degree.any()
     ]
     batch = int(np.clip(_BATCH_CELLS // panel.treated.size, 1, BLOCK))
     has_callable = callable(spec.statistic) or any(exposure.function for exposure in exposures)
@@ -166,7 +167,10 @@ def _block(study: Study, block: int) -> list[Floats]:
 def _evidence(study: Study, redrawn: Sequence[list[Floats]]) -> list[list[Evidence]]:
     spec, auxiliary = study.spec, study.auxiliary
     sizes = [{"focal_units": focal, "auxiliary_units": len(auxiliary.units)} for focal in study.focal_units]
-    evidence = [[Evidence({}, reason, size)] * study.graphs for reason, size in zip(study.reasons, sizes, strict=True)]
+    evidence = [
+        [Evidence({}, reason or "the graph joins no two units", size)] * study.graphs
+        for reason, size in zip(study.reasons, sizes, strict=True)
+    ]
     for place, (graph, outcomes, scorer) in enumerate(study.scorers):
         if study.turns_rings and isinstance(scorer, LinearScore):
             values = scorer.by_rings(auxiliary, spec.permutations, generator(spec.seed, Stream.AUXILIARY))

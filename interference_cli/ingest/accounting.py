@@ -1,14 +1,14 @@
 """Telling the user about every row that was refused, left out or changed."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from interference_cli.core.arrays import Ints
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, counted, listing
 from interference_cli.ingest.assembly import Findings
 from interference_cli.ingest.layouts import named_columns
-from interference_cli.ingest.rows import Tally
+from interference_cli.ingest.rows import CategoricalError, Tally
 from interference_cli.options import Options
 
 _SKIPPED = {"titles": "title or comment line", "headers": "repeated header", "notes": "note", "blank": "empty row"}
@@ -62,6 +62,18 @@ def reading_notices(remarks: Counter[str], of: str = "") -> list[Notice]:
         ),
     ]
     return [Notice(code, message) for applies, code, message in candidates if applies]
+
+
+def category_notices(words: Iterable[CategoricalError], options: Options) -> list[Notice]:
+    return [
+        Notice(
+            "categorical_covariate",
+            f"{named_columns(options)[word.name][1]!r} is mostly numbers but holds {listing([word.example])}, so each "
+            "of its values is taken as a category.",
+        )
+        for word in words
+        if word.among_numbers
+    ]
 
 
 def panel_notices(counts: Counter[str], options: Options) -> list[Notice]:

@@ -36,7 +36,7 @@ class ParquetTable(Table):
     def __init__(self, location: Location) -> None:
         from pyarrow import parquet
 
-        self.location, self.name, self.size = _seekable(location, b"PAR1"), location.name, location.size
+        self.location, self.name = _seekable(location, b"PAR1"), location.name
         self.groups: list[_RowGroup] = []
         with reading(self.name), self.location.open() as file:
             reader = parquet.ParquetFile(file)
@@ -89,7 +89,7 @@ class ParquetTable(Table):
 class ArrowTable(Table):
     def __init__(self, location: Location, is_stream: bool) -> None:
         self.location = _seekable(location, b"\xff\xff\xff\xff" if is_stream else b"ARROW1")
-        self.name, self.size, self.is_stream = location.name, location.size, is_stream
+        self.name, self.is_stream = location.name, is_stream
         with reading(self.name), self.location.open() as file:
             self.columns = self._reader(file).schema.names
 

@@ -58,7 +58,7 @@ def shows_decimal_points(table: Table, places: Sequence[int]) -> bool:
 
 class DelimitedTable(Table):
     def __init__(self, location: Location, sample: str, find_header: HeaderFinder) -> None:
-        self.location, self.name, self.size = location, location.name, location.size
+        self.location, self.name = location, location.name
         lines = [line.rstrip("\r") for line in sample.split("\n")]
         header = find_header(lines)
         if header.in_file and re.fullmatch(
@@ -91,7 +91,7 @@ class DelimitedTable(Table):
     def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
         to_skip, line = self.header.lines, self.header.lines + 1
         remarks = Counter({"titles": self.titles})
-        for block, legacy in text_blocks(self.location, request.rows * 16, quoted=True):
+        for block, legacy in text_blocks(self.location, request.text_bytes, quoted=True):
             if to_skip:
                 *skipped, block = block.split(b"\n", to_skip)
                 to_skip -= len(skipped)
@@ -207,7 +207,10 @@ class DelimitedTable(Table):
         separator = re.escape(mark)
         for found in re.finditer(rb"(?:^|(?<=[\n" + separator + rb']))"(?:[^"]++|"")*+("?)(.?)', block, re.DOTALL):
             breaks = found[0][:-1].count(b"\n")
-            holds_rows = breaks > 1 and found[0].count(mark) >= breaks * (len(self.columns) - 1)
+            inner = found[0].split(b"\n")[1:breaks]
+            holds_rows = len(inner) > 1 and all(
+                line.count(mark) == len(self.columns) - 1 for line in inner if line.strip()
+            )
             if not found[1] or holds_rows or (breaks and found[2] not in b"\r\n" + mark):
                 line = first_line + block.count(b"\n", 0, found.start())
                 raise InputError("corrupt", f"{self.name}, line {line}: a quote is never closed. Mend that line.")

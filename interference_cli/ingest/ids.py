@@ -32,7 +32,7 @@ def refuse(bad: pl.Series, values: pl.Series, code: str, problem: str) -> None:
 
 def as_text(values: pl.Series) -> pl.Series:
     """Any column as trimmed text, spelled as its CSV export would be. A database's null is null."""
-    if values.dtype.is_nested() or values.dtype == pl.Object:
+    if values.dtype.is_nested() or values.dtype == pl.Object or isinstance(values.dtype, pl.BaseExtension):
         raise BadValueError(
             "bad_type", 0, f"{values.name!r} holds {values.dtype.base_type()} values. Export it as plain values."
         )

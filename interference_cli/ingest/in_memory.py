@@ -27,6 +27,8 @@ def from_arrow(table: Any) -> pl.DataFrame:
 def _from_pandas(column: Any) -> Any:
     import pyarrow
 
+    if str(getattr(column.dtype, "categories", column).dtype).startswith(("interval", "period")):
+        column = column.astype("string")  # as bins and months print
     try:
         return pyarrow.array(column, from_pandas=True)
     except (pyarrow.ArrowException, OverflowError):  # Python objects of mixed types
@@ -41,7 +43,6 @@ class FrameTable(Table):
     def __init__(self, name: str, frame: Any) -> None:
         self.name, self.frame = name, frame
         self.columns = [str(column) for column in getattr(frame, "column_names", None) or frame.columns]
-        self.size = 8 * len(frame) * len(self.columns)
 
     def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
         for first in range(0, len(self.frame), request.rows):

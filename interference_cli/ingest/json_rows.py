@@ -43,7 +43,7 @@ def json_array(location: Location) -> Table:
 
 class JsonLinesTable(Table):
     def __init__(self, location: Location, sample: bytes) -> None:
-        self.location, self.name, self.size = location, location.name, location.size
+        self.location, self.name = location, location.name
         with reading(self.name):
             self.columns = _keys(_records(sample))
 
@@ -55,7 +55,7 @@ class JsonLinesTable(Table):
 
     def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
         first = 0
-        for block, _ in text_blocks(self.location, request.rows * 16, quoted=False):
+        for block, _ in text_blocks(self.location, request.text_bytes, quoted=False):
             if block.strip():
                 yield partial(self._chunk, block, first, request.columns)
             first += block.count(b"\n")

@@ -140,8 +140,8 @@ def _raise(error: OSError) -> None:
 
 def _spooled(name: str, stream: IO[bytes], runner: LocalRunner) -> Location:
     """A stream can be read once, and a file may need two passes."""
-    head = stream.read(_IN_MEMORY_BYTES)
-    if len(head) < _IN_MEMORY_BYTES:
+    head = stream.read(_IN_MEMORY_BYTES if runner.in_process else -1)  # workers cannot see our scratch folder
+    if len(head) < _IN_MEMORY_BYTES or not runner.in_process:
         return Location(name, name.replace("://", ":"), len(head), head)
     path = runner.scratch_file()
     with runner.writing(), path.open("wb") as file:

@@ -91,11 +91,7 @@ def load_ramp(tables: Sequence[Table], options: Options, runner: LocalRunner, ne
     bytes_each = 8 * (len(labels) * len(options.outcome) + len(plan.numbers) + len(plan.labels) + len(labels))
     shards = Shards(runner, pieces, units, partial(runner.require_room, _WORKING_COPIES * units * bytes_each))
     census = _checked_census(shards, scan.words, plan, options, source)
-    for name, found_word in scan.words.items():
-        if found_word.among_numbers:
-            column, word = named_columns(options)[name][1], listing([found_word.example])
-            message = f"{column!r} is mostly numbers but holds {word}, so each of its values is taken as a category."
-            notices.append(Notice("categorical_covariate", message))
+    notices += accounting.category_notices(scan.words.values(), options)
     members = None
     if options.cluster_col:
         members = runner.hold(attrgetter("keys", "clusters"), shards.whole)
@@ -154,7 +150,7 @@ def _planned(
     ordered, by_share = stages.in_order({label: treated[label] / rows[label] for label in rows})
     labels = stages.selected(ordered, options.exp, source)
     if by_share and len(labels) > 1:
-        message = f"The stages' labels give no order, so they are put by treated share: {listing(labels)}."
+        message = f"The stages' labels leave their order in doubt, so they are put by treated share: {listing(labels)}."
         notices.append(Notice("stage_order", message))
     place = {stage: labels.index(label) for stage, label in label_of.items() if label in labels}
     arm_labels: dict[str, set[str | None]] = defaultdict(set)

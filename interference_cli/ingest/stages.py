@@ -37,7 +37,7 @@ def in_order(shares: Mapping[str, float]) -> tuple[list[str], bool]:
     """Labels from first to last, and whether that came from the treated `shares` because the labels gave no order."""
     labels = sorted(shares, key=lambda label: (_numbers_in(label), label))
     if all(re.fullmatch(r"[+-]?\d+|[\d.,]+\s*%", label) and _value(label) is not None for label in labels):
-        return sorted(labels, key=lambda label: _value(label) or 0), False
+        return _unwrapped(sorted(labels, key=lambda label: _value(label) or 0), shares)
     if all(map(_DAY_OR_MONTH_FIRST.match, labels)):
         orders = {tuple(order) for day_first in (True, False) if (order := _by_date(labels, day_first))}
         if len(orders) == 1:
@@ -46,10 +46,20 @@ def in_order(shares: Mapping[str, float]) -> tuple[list[str], bool]:
     if one_pattern and all(
         re.fullmatch(r"\D*(\d+\D*|\d{4}\D.*)", label) for label in labels
     ):  # one number, or a year first
-        return labels, False
+        return _unwrapped(labels, shares)
     # In 12/2023, 90/10 or v1.10 the numbers may not run in order of time. A ramp's shares do.
     by_share = sorted(labels, key=lambda label: round(shares[label], 2))
     return by_share, len(labels) > 1 and (by_share != labels or not one_pattern)
+
+
+def _unwrapped(labels: list[str], shares: Mapping[str, float]) -> tuple[list[str], bool]:
+    """Weeks 51, 52 and 1 sort as 1, 51, 52. The sign of it: a jump in the numbers where the shares start again."""
+    falls = [k for k in range(1, len(labels)) if shares[labels[k]] < 0.9 * shares[labels[k - 1]]]
+    if len(falls) == 1 and shares[labels[0]] >= 0.9 * shares[labels[-1]]:
+        before, after = (_numbers_in(labels[k]) for k in (falls[0] - 1, falls[0]))
+        if len(before) == len(after) == 1 and after[0] - before[0] > 1:
+            return labels[falls[0] :] + labels[: falls[0]], True
+    return labels, False
 
 
 def _numbers_in(label: str) -> list[float]:

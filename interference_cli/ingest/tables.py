@@ -16,6 +16,10 @@ class Request:
     numeric: frozenset[str] = frozenset()  # columns that a text reader may try to parse as plain numbers
     rows: int = 2**19  # per chunk, roughly
 
+    @property
+    def text_bytes(self) -> int:
+        return 16 * self.rows
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -29,7 +33,6 @@ class Table(ABC):
 
     name: str
     columns: list[str]
-    size: int  # bytes, as stored
     partition: Mapping[str, str | None] = {}
     shared_folders: frozenset[str] = frozenset()  # the path's columns that are the same for all of a ramp's files
     notices: Sequence[Notice] = ()
@@ -76,18 +79,35 @@ def ready(chunk: Chunk) -> Callable[[], Chunk]:
     return lambda: chunk
 
 
-class RememberedTable(Table):
-    """Decodes a file once for the many ramps that it holds."""
+@dataclass
+class Room:
+    bytes_left: float
 
-    def __init__(self, table: Table) -> None:
+
+class RememberedTable(Table):
+    """Decodes a file once for the many ramps that it holds, if there is room to keep it."""
+
+    def __init__(self, table: Table, room: Room) -> None:
         self.__dict__.update(table.__dict__)
-        self._table = table
-        self._chunks: dict[Request, list[Chunk]] = {}
+        self._table, self._room = table, room
+        self._chunks: dict[Request, list[Chunk] | None] = {}
 
     def late_columns(self) -> list[str]:
         return self._table.late_columns()
 
     def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
         if request not in self._chunks:
-            self._chunks[request] = [decode() for decode in self._table.chunks(request)]
-        return map(ready, self._chunks[request])
+            self._chunks[request] = self._kept(request)
+        kept = self._chunks[request]
+        return self._table.chunks(request) if kept is None else map(ready, kept)
+
+    def _kept(self, request: Request) -> list[Chunk] | None:
+        chunks, size = [], 0.0
+        for decode in self._table.chunks(request):
+            chunks.append(decode())
+            # A chunk of text keeps its bytes too, to tell a bad value's line.
+            size += 2 * chunks[-1].frame.estimated_size() + (request.text_bytes if self.separator else 0)
+            if size > self._room.bytes_left:
+                return None
+        self._room.bytes_left -= size
+        return chunks

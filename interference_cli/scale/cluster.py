@@ -1,15 +1,18 @@
 """The same blocks on a Dask cluster. Held values are futures, so a lost worker's share is simply computed again."""
 
 import logging
-from collections.abc import Callable, Sequence
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from operator import getitem
 from typing import Any, Self, TypeVar
 from uuid import uuid4
 
 from interference_cli.core.panel import Panel
-from interference_cli.core.runner import Calls, Held, tracked
-from interference_cli.errors import InputError, UsageError
+from interference_cli.core.runner import Calls, Held, awaited, tracked
+from interference_cli.errors import InputError, ResourceError, UsageError
 from interference_cli.scale.batches import Batch, Rows
 from interference_cli.scale.local import Job, LocalRunner
 from interference_cli.scale.processes import on_one_blas_thread
@@ -20,6 +23,7 @@ R = TypeVar("R")
 
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 30  # an autoscaled cluster may start empty
+_DISCONNECTED = "The connection to the scheduler broke. Check it, and run again"
 _MOST_TRANSFERS = 16_384  # jobs times ranges; beyond it, neighbouring ranges travel together
 
 # Built-ins and a string, because a worker with another ifx, or none, could not unpickle a function of ours.
@@ -45,7 +49,8 @@ class ClusterRunner(LocalRunner):
             ) from None
         super().__enter__()
         try:
-            self.client = self._exits.enter_context(self._connected(distributed))
+            with _interrupts_deferred():
+                self.client = self._exits.enter_context(self._connected(distributed))
             self._check_workers()
         except BaseException:
             self._exits.close()
@@ -98,20 +103,32 @@ class ClusterRunner(LocalRunner):
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         key = f"ifx_{getattr(function, '__name__', 'part').strip('_')}-{uuid4().hex}"  # the dashboard groups by name
+        if self.client.status != "running":
+            raise self._lost(_DISCONNECTED)
         return self.client.submit(on_one_blas_thread, function, *arguments, key=key)
+
+    def _lost(self, problem: str) -> ResourceError:
+        return ResourceError("cluster_failed", f"The cluster at {self.scheduler} lost this run. {problem}.")
 
     def _results(self, futures: Sequence[Any], label: str = "") -> list[Any]:
         from distributed import KilledWorker
         from distributed.client import FutureCancelledError
 
+        def result(future: Any) -> Any:
+            # A client that has lost its scheduler would wait for it without end.
+            while self.client.status == "running":
+                if future.done():
+                    return future.result()
+                with suppress(TimeoutError):
+                    future.exception(timeout=1)
+            raise self._lost(_DISCONNECTED)
+
         try:
-            return list(tracked((future.result() for future in futures), label, len(futures)))
-        except (KilledWorker, FutureCancelledError) as error:
-            raise InputError(
-                "cluster_failed",
-                f"The cluster at {self.scheduler} lost this run ({type(error).__name__}). Workers that keep dying "
-                "are usually short of memory; see their logs.",
-            ) from None
+            return list(tracked(map(result, futures), label, len(futures)))
+        except KilledWorker:
+            raise self._lost("Workers kept dying on one task, usually for want of memory. See their logs") from None
+        except (FutureCancelledError, OSError):
+            raise self._lost(_DISCONNECTED) from None
 
     def _parted(self, pairs: Sequence[Any], label: str) -> tuple[list[Held], list[Any]]:
         """Leave the first of each pair on its worker, and fetch the second."""
@@ -127,7 +144,8 @@ class ClusterRunner(LocalRunner):
     def concurrently(self, function: Callable[[T], R], items: Sequence[T], label: str = "") -> list[R]:
         executor = ThreadPoolExecutor(min(len(items), 32))
         try:
-            return list(tracked(executor.map(function, items), label, len(items)))
+            futures = [executor.submit(function, item) for item in items]
+            return list(tracked(map(awaited, futures), label, len(items)))
         finally:
             executor.shutdown(wait=False, cancel_futures=True)
 
@@ -155,6 +173,22 @@ class ClusterRunner(LocalRunner):
 
     def require_room(self, size: int) -> None:
         """The workers' memory is Dask's to manage."""
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """A half-started cluster cannot be closed. Its processes must leave Ctrl-C to us, too."""
+    if threading.current_thread() is not threading.main_thread() or not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    # Blocked, so that Linux keeps one that arrives now; ignored, because that is what a new process inherits.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _run_job(job: Job) -> tuple[list[Batch], list[Any]]:

@@ -1,6 +1,7 @@
 """One machine: a pool of threads, and a scratch folder for whatever does not fit in memory."""
 
 import errno
+import os
 import pickle
 import shutil
 import tempfile
@@ -16,8 +17,8 @@ from typing import Any, Self, TypeAlias
 from threadpoolctl import threadpool_limits
 
 from interference_cli.core.panel import Panel
-from interference_cli.core.runner import POOL, Calls, Held, Runner, parallel_map, using
-from interference_cli.errors import InputError
+from interference_cli.core.runner import POOL, STOP, Calls, Held, Runner, parallel_map, using
+from interference_cli.errors import InputError, ResourceError
 from interference_cli.scale import machine
 from interference_cli.scale.batches import Batch, SpilledBatch
 
@@ -42,7 +43,7 @@ class LocalRunner(Runner):
     def __init__(self, threads: int | None = None, memory_limit: int | None = None, scratch: str | None = None) -> None:
         self.memory = memory_limit or machine.memory()
         self.threads = max(1, min(threads or machine.cores(), self.memory // _BYTES_PER_THREAD))
-        self._scratch_root = scratch
+        self._scratch_root = scratch and os.path.abspath(os.path.expanduser(scratch))
         self._scratch: Path | None = None
         self._files = count()
         self._resting = 0
@@ -56,8 +57,10 @@ class LocalRunner(Runner):
         # Our threads already fill the cores, and one BLAS thread adds in one order whatever --threads is.
         self._exits.enter_context(threadpool_limits(1))
         if self.threads > 1:
-            executor = ThreadPoolExecutor(self.threads)
+            stop = threading.Event()
+            executor = ThreadPoolExecutor(self.threads, initializer=STOP.set, initargs=(stop,))
             self._exits.callback(executor.shutdown, cancel_futures=True)
+            self._exits.callback(stop.set)
             self._exits.enter_context(using(POOL, (executor, self.threads)))
         return self
 
@@ -140,7 +143,7 @@ class LocalRunner(Runner):
         except OSError as error:
             folder = self._scratch_root or tempfile.gettempdir()
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            raise InputError(
+            raise ResourceError(
                 "disk_full" if full else "scratch_unwritable",
                 f"{folder}: {'the disk is full' if full else 'cannot write scratch files'} ({error.strerror}). "
                 "Point --scratch at a folder with room, or raise --memory-limit.",

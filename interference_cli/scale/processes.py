@@ -9,7 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from interference_cli.core.runner import POOL, Calls, tracked, using
+from interference_cli.core.runner import POOL, Calls, awaited, tracked, using
 
 _WORTH_PROCESSES = 3.0  # seconds of work left; starting them takes about one
 
@@ -32,7 +32,7 @@ def _results(function: Callable[..., Any], calls: Calls, workers: int) -> Iterat
     executor = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _leave_interrupts_to_the_parent)
     try:
         futures = [executor.submit(on_one_blas_thread, function, *call) for call in calls[done:]]
-        yield from (future.result() for future in futures)
+        yield from map(awaited, futures)
     finally:
         executor.shutdown(cancel_futures=True)
 

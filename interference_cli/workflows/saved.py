@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from interference_cli.core.notice import Notice
 from interference_cli.core.pvalues import merged, merging_cost
 from interference_cli.errors import InputError, UsageError, listing
+from interference_cli.ingest.locations import is_path, matches
 from interference_cli.options import Options
 from interference_cli.report.model import Drift, Histogram, Report, Result, Stage
 from interference_cli.version import SCHEMA_VERSION
@@ -30,6 +31,7 @@ class _Saved:
 def merge_saved(sources: Sequence[Any], options: Options) -> Report:
     if not sources:
         raise UsageError("missing_data", "--results needs the JSON files to merge.")
+    sources = [found for item in sources for found in (matches(os.fspath(item)) if is_path(item) else [item])]
     runs = [_read(source, number) for number, source in enumerate(sources, 1)]
     for other in runs[1:]:
         _require_alike(runs[0], other)
@@ -51,7 +53,7 @@ def merge_saved(sources: Sequence[Any], options: Options) -> Report:
 
 
 def _read(source: Any, number: int) -> _Saved:
-    name = os.fspath(source) if isinstance(source, str | os.PathLike) else f"result {number}"
+    name = os.fspath(source) if is_path(source) else f"result {number}"
     try:
         if isinstance(source, Report | Mapping):
             document = source.to_dict() if isinstance(source, Report) else source

@@ -11,13 +11,14 @@ from typing import Any
 from interference_cli.core.notice import Notice
 from interference_cli.core.pvalues import Evidence, rejects, summed
 from interference_cli.core.runner import tracked
-from interference_cli.errors import IfxError, NotTestableError, without_query
+from interference_cli.errors import IfxError, InputError, NotTestableError, ResourceError, without_query
 from interference_cli.ingest.columns import plain
 from interference_cli.ingest.layouts import distinct_values, open_ramp_tables
 from interference_cli.ingest.locations import is_path, matches
 from interference_cli.ingest.ramp import source_name
-from interference_cli.ingest.tables import RememberedTable, Table
+from interference_cli.ingest.tables import RememberedTable, Room, Table
 from interference_cli.options import MAX_PERMUTATIONS, Options, Test
+from interference_cli.paths import is_data_file
 from interference_cli.report.model import RampSummary, Report, Result
 from interference_cli.scale.choose import runner_for
 from interference_cli.scale.local import LocalRunner
@@ -34,7 +35,7 @@ from interference_cli.workflows.single import analysis_of
 
 _PROMISING = 5  # a p-value this many steps from the smallest possible earns more permutations
 _HEADROOM = 4  # the smallest p-value is then this many times below what the correction asks for
-_REMEMBERED_SHARE = 40  # a file that is less than the memory limit over this is decoded once for all its ramps
+_REMEMBERED_SHARE = 0.15  # of the memory limit, for files that are decoded once for all their ramps
 _VERDICT_ORDER = ("interference", "drift_other_cause", "no_evidence", "not_testable")
 
 
@@ -63,7 +64,7 @@ def run_screen(data: Any, options: Options) -> Report:
                 with runner.one_ramp():
                     found = _screened(candidate, edges, family, runner)
             except IfxError as error:
-                if not many and not isinstance(error, NotTestableError):
+                if isinstance(error, ResourceError) or not (many or isinstance(error, NotTestableError)):
                     raise
                 found = _failed(candidate, error)
             rows.results += [replace(result, ramp=candidate.name) for result in found.results]
@@ -91,8 +92,9 @@ def _candidates(sources: Sequence[Any], options: Options, runner: LocalRunner) -
     tables = open_ramp_tables(sources, options, runner)
     if options.by is None:
         return [_Candidate(source_name(tables), lambda: tables, options)]
-    if runner.in_process and sum(table.size for table in tables) < runner.memory / _REMEMBERED_SHARE:
-        tables = [RememberedTable(table) for table in tables]
+    if runner.in_process:
+        room = Room(runner.memory * _REMEMBERED_SHARE)
+        tables = [RememberedTable(table, room) for table in tables]
     shared = tuple(condition for condition in options.where if plain(condition[0]) != plain(options.by))
     return [
         _Candidate(
@@ -114,12 +116,16 @@ def _each(sources: Sequence[Any]) -> dict[str, Any]:
             named[f"table {number}"] = source
             continue
         path = os.fspath(source)
+        if len(sources) > 1 and os.path.isfile(path) and not is_data_file(os.path.basename(path)):
+            continue  # _SUCCESS or last night's report, brought along by a shell's pattern
         is_collection = len(sources) == 1 and os.path.isdir(path)
         try:
             paths = matches(os.path.join(glob.escape(path), "*") if is_collection else path)
         except IfxError:
             paths = [path]  # its row will say so
         named |= {without_query(found): found for found in paths}
+    if not named:
+        raise InputError("empty", f"{sources[0]} and the rest are not data files. Check the pattern.")
     return named
 
 

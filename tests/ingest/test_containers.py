@@ -6,6 +6,7 @@ import lzma
 import sys
 import zipfile
 
+import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
@@ -59,6 +60,13 @@ def test_formats_are_known_by_content(name, tmp_path):
 @pytest.mark.parametrize("convert", [pl.DataFrame.to_arrow, pl.DataFrame.to_pandas, pl.DataFrame.lazy])
 def test_tables_in_memory(convert):
     assert_like_clean_edges(convert(EDGES), convert(CLEAN))
+
+
+def test_pandas_bins_and_periods():
+    frame = CLEAN.to_pandas()
+    frame["experiment"] = pd.to_datetime(frame["experiment"], unit="D").dt.to_period("M")
+    frame["bin"] = pd.cut(frame["x"], 1)
+    assert_like_clean(frame, exp="1970-01,1970-02", covariates="bin")
 
 
 def test_a_pandas_index_and_mixed_objects():

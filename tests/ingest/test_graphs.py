@@ -83,6 +83,10 @@ def test_the_unit_s_side_of_a_bipartite_list_is_known_by_name():
     assert_like_clean_edges(EDGES.select(keyword="target", user_id="source"), same={"bipartite": True})
 
 
+def test_a_graph_without_edges_is_not_testable():
+    assert "joins no two" in vertical(EDGES.with_columns(target="source")).results[0].reason
+
+
 def test_one_group_gives_everyone_the_same_exposure():
     (result,) = vertical(None, CLEAN.with_columns(shelf=1), group_col="shelf").results
     assert (result.p_value, result.diagnostics) == (1, ("cannot_reject",))

@@ -92,6 +92,8 @@ def test_a_continuous_treatment_is_refused():
         (("30.01.2024", "02.02.2024"), None),
         (("pilot", "launch"), None),
         (("12/2023", "01/2024"), None),
+        ((52, 1), None),
+        (("Q4", "Q1"), None),
         (("80/20", "50/50"), None),
         (("v1.9", "v1.10"), None),
     ],
@@ -100,7 +102,7 @@ def test_stage_labels(labels, exp, tmp_path):
     frame = mapped(CLEAN, "experiment", lambda stage: labels[stage == 50])
     assert_like_clean(frame.reverse())
     report = assert_like_clean(written(tmp_path / "ramp.csv", frame.write_csv()), exp=exp)
-    assert ("stage_order" in codes(report)) == (labels[0] in ("pilot", "12/2023", "80/20", "v1.9"))
+    assert ("stage_order" in codes(report)) == (labels[0] in ("pilot", "12/2023", "80/20", "v1.9", 52, "Q4"))
 
 
 @pytest.mark.parametrize(
@@ -121,6 +123,10 @@ def test_exp_is_read_on_one_scale_or_refused(labels, wanted, expected):
     else:
         with pytest.raises(ifx.InputError, match=f"It has '{labels[0]}'"):
             stages.selected(labels, wanted, "file")
+
+
+def test_a_roll_back_keeps_its_order():
+    assert stages.in_order({"1": 0.25, "2": 0.5, "3": 0.1}) == (["1", "2", "3"], False)
 
 
 def test_stages_outside_exp_do_not_matter():

@@ -201,6 +201,11 @@ def test_an_appended_part_whose_columns_moved_is_refused(tmp_path):
         horizontal(written(tmp_path / "ramp.csv", CLEAN[:300].write_csv() + moved.write_csv()))
 
 
+def test_free_text_over_several_lines(tmp_path):
+    letter = '"Hi,\nit is slow, buggy, and, frankly, ugly, in A, B, C, and D.\nMore, soon,\nThanks, all"'
+    assert_like_clean(written(tmp_path / "ramp.csv", CSV.replace("north", letter)))
+
+
 def test_spark_s_backslashes_and_stray_quotes(tmp_path):
     assert_like_clean(written(tmp_path / "ramp.csv", CSV.replace("north", r'"say \"hi\", ok \\"')))
     with pytest.raises(ifx.InputError, match="quote is never closed"):

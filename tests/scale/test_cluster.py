@@ -99,3 +99,12 @@ def test_a_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(ifx.UsageError, match=r"\[dask\]"):
         ifx.horizontal(RAMP, scheduler="local")
+
+
+def test_a_lost_scheduler_ends_a_screen(monkeypatch):
+    scan = cluster_runner.ClusterRunner.scan
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as doomed:
+        monkeypatch.setattr(cluster_runner.ClusterRunner, "scan", lambda *call: doomed.close() or scan(*call))
+        with pytest.raises(ifx.InputError, match="connection to the scheduler broke"):
+            ifx.screen([RAMP, SAMPLES / "interference.csv"], each=True, scheduler=doomed.scheduler_address)

@@ -47,6 +47,13 @@ def test_how_the_panel_is_stored_does_not_change_its_shards(options, monkeypatch
     assert len(documents) == 1
 
 
+def test_many_ramps_in_one_file_give_the_same_whether_or_not_it_is_kept_decoded(tmp_path):
+    pl.concat(ramp(seed=n).with_columns(test=n) for n in range(3)).write_csv(tmp_path / "all.csv")
+    assert ifx.screen(tmp_path / "all.csv", by="test", memory_limit="1MB") == ifx.screen(
+        tmp_path / "all.csv", by="test"
+    )
+
+
 def test_shards_lose_no_unit_and_small_strata_are_not_cut_up(monkeypatch):
     frame = ramp(6000).with_columns(street=pl.col("unit") // 20)
     whole, streets = ifx.horizontal(frame).results[0], ifx.horizontal(frame, strata="street").results[0]
