@@ -109,6 +109,8 @@ def split_by(codes: Ints) -> list[Ints]:
     """The positions of each distinct code, in order of code."""
     if len(codes) == 0:
         return []
+    if codes.min() == codes.max():
+        return [np.arange(len(codes))]
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(run_starts(codes[order]))[1:])
 

@@ -203,7 +203,7 @@ def _part(
         # Taking differences first keeps a large common offset out of the mean's rounding.
         gap = (values[:, :1] - values[:, 1:]).mean(axis=1)
         centred = gap - gap.mean(axis=0)
-        varies |= bool(np.abs(centred).max() > ROUNDING * max(values.max(), -values.min()))
+        varies = varies or bool(np.abs(centred).max() > ROUNDING * max(values.max(), -values.min()))
         gaps.append(centred if statistic and statistic.within_sets else gap)
     if layout.covariate_basis is not None:
         # Fitted on every unit alike, whatever its arm, so the residuals do not depend on who plays which role.

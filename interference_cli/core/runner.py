@@ -17,6 +17,7 @@ Held: TypeAlias = Any
 Calls: TypeAlias = Sequence[tuple[Any, ...]]
 
 # Context variables do not pass to a pool's threads, so work that is already parallel stays serial inside.
+# The number is how many items may be in flight.
 POOL: ContextVar[tuple[Executor, int] | None] = ContextVar("pool", default=None)
 STOP: ContextVar[Event | None] = ContextVar("stop", default=None)  # set in a pool's threads, which Ctrl-C misses
 PROGRESS: ContextVar[Callable[[str, int, int | None], None] | None] = ContextVar("progress", default=None)
@@ -64,11 +65,11 @@ def awaited(future: Future[R]) -> R:
     return future.result()
 
 
-def _pooled(function: Callable[[T], R], items: Iterable[T], executor: Executor, width: int) -> Iterator[R]:
+def _pooled(function: Callable[[T], R], items: Iterable[T], executor: Executor, in_flight: int) -> Iterator[R]:
     pending: deque[Future[R]] = deque()
     for item in items:
         pending.append(executor.submit(function, item))
-        if len(pending) > 2 * width:
+        if len(pending) >= in_flight:
             yield awaited(pending.popleft())
     while pending:
         yield awaited(pending.popleft())

@@ -14,7 +14,7 @@ from interference_cli.core.clusters import collapsed, mixed_clusters
 from interference_cli.core.notice import Notice
 from interference_cli.core.panel import Panel
 from interference_cli.core.runner import Held
-from interference_cli.core.shards import Shards
+from interference_cli.core.shards import SHARD_UNITS, Shards
 from interference_cli.errors import InputError, counted, listing
 from interference_cli.ingest import accounting, stages
 from interference_cli.ingest.arms import Arm, arms_of, guess
@@ -30,7 +30,7 @@ from interference_cli.scale.local import LocalRunner
 
 MAX_CATEGORIES = 200
 _PIECE_CELLS = 2**20  # rows times columns joined at once, which keeps the sort in cache
-_WORKING_COPIES = 5  # of the panel, in a test that holds it whole
+_WORKING_COPIES = 5  # of the panel, in a test that holds it whole; half as many of a shard
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,7 @@ def load_ramp(tables: Sequence[Table], options: Options, runner: LocalRunner, ne
     if not units:
         raise InputError("empty", f"{source}: no unit is left in the two arms. Check --treated and --control.")
     bytes_each = 8 * (len(labels) * len(options.outcome) + len(plan.numbers) + len(plan.labels) + len(labels))
+    runner.make_room_for(_WORKING_COPIES * min(units, SHARD_UNITS) * bytes_each // 2)
     shards = Shards(runner, pieces, units, partial(runner.require_room, _WORKING_COPIES * units * bytes_each))
     census = _checked_census(shards, scan.words, plan, options, source)
     notices += accounting.category_notices(scan.words.values(), options)

@@ -26,7 +26,8 @@ from interference_cli.scale.batches import Batch, SpilledBatch
 Task: TypeAlias = Callable[[], tuple[Batch | None, Any]]
 Job: TypeAlias = Callable[[], Iterable[Task]]
 
-_RESTING_SHARE = 0.3  # of the limit, for data at rest; the rest is for the libraries and the work in flight
+_RESTING_SHARE = 0.3  # of the limit, for data at rest
+_WORKING_SHARE = 0.4  # for the work in flight; the rest is for the libraries
 _BYTES_PER_THREAD = 400 * 10**6
 
 
@@ -61,7 +62,7 @@ class LocalRunner(Runner):
             executor = ThreadPoolExecutor(self.threads, initializer=STOP.set, initargs=(stop,))
             self._exits.callback(executor.shutdown, cancel_futures=True)
             self._exits.callback(stop.set)
-            self._exits.enter_context(using(POOL, (executor, self.threads)))
+            self._exits.enter_context(using(POOL, (executor, 2 * self.threads + 1)))
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -109,6 +110,11 @@ class LocalRunner(Runner):
         return tuple(
             [_opened(item) for item in value] if type(value) is list else _opened(value) for value in arguments
         )
+
+    def make_room_for(self, task_size: int) -> None:
+        """From now on, run no more tasks at once than the limit has room for."""
+        if (pool := POOL.get()) and (room := int(_WORKING_SHARE * self.memory / task_size)) < self.threads:
+            POOL.set((pool[0], max(1, room)))
 
     def require_room(self, size: int) -> None:
         if size > self.memory:
