@@ -13,7 +13,7 @@ from interference_cli.ingest.ids import as_text, refuse
 NULL_WORDS = ["null", "na", "n/a", "nan", "-nan", "none", "nil", "#n/a", "<na>", "(null)", "<null>", "[null]", "nat"]
 TRUE_WORDS = ["true", "t", "yes", "y", "on"]
 FALSE_WORDS = ["false", "f", "no", "n", "off"]
-LARGEST = 1e100  # squares of larger values, summed, would overflow
+LARGEST = 1e100  # beyond it, or its inverse, sums of squares would overflow or vanish
 
 _CURRENCY = r"(?:us|r|a|c)?\p{Sc}|usd|eur|gbp|jpy|chf|cad|aud|inr|cny|brl|sek|nok|dkk|pln|zł|kr\.?"
 _GROUPING = "[ '\u2019\u00a0\u202f\u2009]"
@@ -55,9 +55,12 @@ def to_numbers(values: pl.Series, decimal: str | None) -> Floats:
     else:
         numbers = _parsed(values, decimal)
     array: Floats = numbers.to_numpy()
-    if len(array) and not -LARGEST <= np.fmin.reduce(array) <= np.fmax.reduce(array) <= LARGEST:
+    size = max(np.fmax.reduce(array, initial=0), -np.fmin.reduce(array, initial=0))
+    if size > LARGEST:
         problem = "which is infinite or too large to average. Mend it in the export, or make it null."
         refuse(pl.Series(np.abs(array) > LARGEST), values, "infinite_value", problem)
+    if 0 < size < 1 / LARGEST:
+        refuse(pl.Series(np.abs(array) > 0), values, "tiny_value", "and nothing larger. Rescale the column.")
     return array
 
 

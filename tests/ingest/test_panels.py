@@ -50,6 +50,11 @@ def test_infinity_is_refused_with_its_row(tmp_path):
         horizontal(written(tmp_path / "ramp.csv", frame.write_csv().replace("\n", "\n\n", 1)))
 
 
+def test_values_whose_squares_vanish_are_refused():
+    with pytest.raises(ifx.InputError, match="Rescale the column"):
+        horizontal(CLEAN.with_columns(outcome * 1e-170))
+
+
 def test_units_that_join_late_or_vanish():
     frame = CLEAN.filter(~GAPS)
     report = horizontal(frame)
