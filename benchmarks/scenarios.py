@@ -3,9 +3,9 @@
 from functools import cache, partial
 
 import numpy as np
-import polars as pl
 
 from interference_cli.simulate import models
+from tests.helpers import long_table
 
 UNITS, SHARES = 20_000, np.array([0.1, 0.25])
 
@@ -15,16 +15,9 @@ def _network():
     return models.network(UNITS, 10, np.random.default_rng(0))
 
 
-def _table(treated, outcome):
-    return pl.concat(
-        pl.DataFrame({"unit": np.arange(UNITS), "experiment": label, "treatment": w, "outcome": y})
-        for label, w, y in zip((10, 25), treated, outcome, strict=True)
-    )
-
-
 def _modelled(model, signal, rng):
     world = models.World.drawn(UNITS, SHARES, _network(), rng)
-    return _table(world.treated, world.outcome(model, signal, 0.8))
+    return long_table(world.treated, world.outcome(model, signal, 0.8))
 
 
 def _novelty(with_covariates, rng):
@@ -32,13 +25,13 @@ def _novelty(with_covariates, rng):
     world = models.World.drawn(UNITS, SHARES, None, rng)
     baseline = world.outcome("vertical-linear", 0, 0.8) - 2 * world.treated
     baseline -= 0 if with_covariates else world.covariates.sum(axis=0)
-    return _table(world.treated, baseline + np.where(world.treated.cumsum(axis=0) == 1, 0.5, 0.3) * world.treated)
+    return long_table(world.treated, baseline + np.where(world.treated.cumsum(axis=0) == 1, 0.5, 0.3) * world.treated)
 
 
 def _longer_stage(spread, rng):
     """Counts at a rate of each unit's own, lifted by 30%, in a second stage 2.3 times as long."""
     treated = models.assigned(UNITS, SHARES, rng)
-    return _table(treated, rng.poisson(rng.lognormal(0, spread, UNITS) * (1 + 0.3 * treated) * [[1], [2.3]]))
+    return long_table(treated, rng.poisson(rng.lognormal(0, spread, UNITS) * (1 + 0.3 * treated) * [[1], [2.3]]))
 
 
 SCENARIOS = {

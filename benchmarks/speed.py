@@ -23,6 +23,7 @@ from interference_cli.scale.local import LocalRunner
 from interference_cli.simulate.models import World, assigned, network
 from interference_cli.workflows.analysis import Analysis
 from tests import reference
+from tests.helpers import long_table
 
 SAMPLE = Path(__file__).parent.parent / "sample_data" / "interference.parquet"
 POLARS_SCRIPT = """
@@ -58,12 +59,6 @@ def memory(work, cost, limit):
 def two_stage_panel(units):
     rng = np.random.default_rng(0)
     return Panel.of(assigned(units, np.array([0.1, 0.25]), rng), rng.standard_normal((2, units)))
-
-
-def long_frame(panel):
-    stages = zip((10, 25), panel.treated, panel.outcomes[0], strict=True)
-    units = np.arange(panel.units)
-    return pl.concat(pl.DataFrame({"unit": units, "experiment": s, "treatment": w, "outcome": y}) for s, w, y in stages)
 
 
 def timed_test(panel, test, preset, permutations, exposure=None, threads=None):
@@ -114,7 +109,7 @@ def horizontal(_folder, _large):
 
         stats.permutation_test((gaps,), statistic, permutation_type="samples", n_resamples=100, batch=50, rng=rng)
 
-    frame = long_frame(panel)
+    frame = long_table(panel.treated, panel.outcomes[0]).cast({"treatment": pl.Boolean})
     ours, whole, plain, scipy = compared(
         timed_test(panel, "horizontal", "paper", 9999),
         call(lambda: ifx.horizontal(frame, preset="paper", permutations=9999)),

@@ -24,10 +24,13 @@ def switch(value: Any) -> bool:
     return value
 
 
-def names(value: Any) -> tuple[str, ...]:
+def _items(value: Any) -> Iterable[Any]:
     """A comma-separated string, or a list, whose items may then hold commas."""
-    items = value.split(",") if isinstance(value, str) else value if isinstance(value, Iterable) else [value]
-    parsed = tuple(name for item in items if (name := text(item).strip()))
+    return value.split(",") if isinstance(value, str) else value if isinstance(value, Iterable) else [value]
+
+
+def names(value: Any) -> tuple[str, ...]:
+    parsed = tuple(name for item in _items(value) if (name := text(item).strip()))
     if len(set(parsed)) < len(parsed):
         raise ValueError("must not name anything twice")
     return parsed
@@ -81,8 +84,7 @@ def number(low: float = -math.inf, high: float = math.inf, *, closed: bool = Fal
 
 def number_list(item: Parser) -> Parser:
     def parse(value: Any) -> tuple[float, ...]:
-        items = value.split(",") if isinstance(value, str) else value if isinstance(value, Iterable) else [value]
-        if not (parsed := tuple(item(entry) for entry in items)):
+        if not (parsed := tuple(item(entry) for entry in _items(value))):
             raise ValueError("must list at least one number")
         return parsed
 

@@ -53,6 +53,11 @@ def with_spillover(frame, edges, strength):
     return frame.with_columns(pl.col("outcome") + strength * pl.Series(exposure.ravel()))
 
 
+def with_novelty(frame, strength=3):
+    treatment = pl.col("treatment")
+    return frame.with_columns(pl.col("outcome") + strength * treatment * (treatment.cum_sum().over("unit") == 1))
+
+
 def random_adjacency(rng, units, density, directed=False, weighted=False):
     matrix = (rng.random((units, units)) < density) * (rng.uniform(0.5, 2, (units, units)) if weighted else 1.0)
     np.fill_diagonal(matrix, 0)

@@ -13,7 +13,12 @@ from typer.core import TyperCommand
 from interference_cli.options import DECLARATIONS, TESTING, defaults_for, flag, names_for, section_of
 
 _LISTS = ("A,B", "COLS", "NAMES")  # metavars of comma-separated options, which may also be given several times
-_FORMATS = {"data": ".parquet or .csv", "power": ".json, .csv, .png or .svg", "aa": ".json or .csv"}
+OUTPUT_SUFFIXES = {
+    **dict.fromkeys(TESTING, (".json", ".html", ".md", ".csv", ".txt")),
+    "data": (".parquet", ".csv"),
+    "power": (".json", ".csv", ".png", ".svg"),
+    "aa": (".json", ".csv"),
+}
 
 
 @dataclass(frozen=True)
@@ -80,8 +85,10 @@ def _parameters(command: str) -> Iterator[inspect.Parameter]:
         yield from _flag(
             name, declared.metavar, help, section_of(name), declared.repeatable or declared.metavar in _LISTS
         )
-    formats = _FORMATS.get(command, ".json, .html, .md, .csv or .txt")
-    yield from _flag("output", "FILE", f"Write a {formats} file. Repeatable.", "Output", repeatable=True)
+    *others, last = OUTPUT_SUFFIXES[command]
+    yield from _flag(
+        "output", "FILE", f"Write a {', '.join(others)} or {last} file. Repeatable.", "Output", repeatable=True
+    )
     if command == "data":
         yield from _flag("edges_output", "FILE", "Write the network's edge list too.", "Output")
     else:

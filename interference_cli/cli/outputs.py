@@ -2,18 +2,19 @@
 
 import os
 import secrets
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from glob import glob
 from pathlib import Path
 
-from interference_cli.cli.flags import Invocation
+from interference_cli.cli.flags import OUTPUT_SUFFIXES, Invocation
 from interference_cli.errors import InputError, UsageError
 from interference_cli.parsing import several
 from interference_cli.paths import is_data_file, is_pattern, local_path
 
 
-def checked_outputs(invocation: Invocation, names: Sequence[str], suffixes: Collection[str]) -> list[Path]:
+def checked_outputs(invocation: Invocation, names: Sequence[str]) -> list[Path]:
+    suffixes = OUTPUT_SUFFIXES[invocation.command]
     inputs = [
         *invocation.data,
         *several(invocation.options.get("edges", [])),

@@ -19,7 +19,7 @@ def write_data(invocation: Invocation) -> int:
     if not invocation.output:
         raise UsageError("bad_option", "simulate data needs --output FILE, a .parquet or .csv.")
     names = [*invocation.output, *([invocation.edges_output] if invocation.edges_output else [])]
-    paths = checked_outputs(invocation, names, (".parquet", ".csv"))
+    paths = checked_outputs(invocation, names)
     with working(invocation):
         from interference_cli.simulate.data import simulated_ramp
 
@@ -42,17 +42,14 @@ def _write_frame(frame: "pl.DataFrame", suffix: str, path: Path) -> None:
 
 
 def study(invocation: Invocation) -> int:
-    is_power = invocation.command == "power"
     with working(invocation):
         options = options_for(invocation.command, invocation.options)
-        paths = checked_outputs(
-            invocation, invocation.output, (".json", ".csv", *((".png", ".svg") if is_power else ()))
-        )
+        paths = checked_outputs(invocation, invocation.output)
         from interference_cli.report import spreadsheet, studies
         from interference_cli.simulate.aa import aa_study
         from interference_cli.simulate.power import power_study
 
-        found = power_study(options) if is_power else aa_study(invocation.data, options)
+        found = power_study(options) if invocation.command == "power" else aa_study(invocation.data, options)
     present(invocation, found.to_json(), found.warnings, partial(studies.show, found))
     for path in paths:
         kind = path.suffix.lower()[1:]

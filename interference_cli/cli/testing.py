@@ -1,6 +1,5 @@
 """Running one of the four testing commands: call the library, write the outputs, choose the exit code."""
 
-import json
 import shlex
 import sys
 from functools import partial
@@ -13,6 +12,7 @@ from interference_cli.cli.state import ARGUMENTS
 from interference_cli.cli.streams import complain, present, rendered, working
 from interference_cli.errors import InputError, NotTestableError, without_query
 from interference_cli.options import parsed_value
+from interference_cli.report.model import strict_json
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -24,11 +24,11 @@ INTERFERENCE_FOUND = 5
 
 def run(invocation: Invocation) -> int:
     with working(invocation):
-        outputs = checked_outputs(invocation, invocation.output, (".json", ".html", ".md", ".csv", ".txt"))
+        outputs = checked_outputs(invocation, invocation.output)
         report = _report(invocation)
     untested = all(result.p_value is None for result in report.results)
     error = {"code": report.results[0].error or "nothing_testable", "message": _untested_message(report)}
-    document = json.dumps(report.to_dict() | ({"error": error} if untested else {}), indent=2, allow_nan=False) + "\n"
+    document = strict_json(report.to_dict() | ({"error": error} if untested else {}))
     present(invocation, document, report.warnings, partial(_show, invocation, report))
     for path in outputs:
         write(path, document if path.suffix.lower() == ".json" else _as(path.suffix.lower(), invocation, report))

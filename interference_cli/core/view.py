@@ -36,10 +36,8 @@ class View:
             yield transform(outcome), last[1]
 
 
-def view_of(
-    shards: Shards, census: Census, stages: Sequence[int], transform: str, outcomes: Sequence[int] | None = None
-) -> View:
-    numbers = tuple(range(len(census.fingerprints)) if outcomes is None else outcomes)
+def view_of(shards: Shards, census: Census, stages: Sequence[int], transform: str) -> View:
+    numbers = tuple(range(len(census.fingerprints)))
     if needs_fit(transform):
         samples = shards.map(_samples, stages, numbers, transform)
         transforms = tuple(fitted_transform(transform, parts) for parts in zip(*samples, strict=True))

@@ -62,16 +62,16 @@ def find_column(table: Table, wanted: str, flag: str, usual: Sequence[str] = (),
 def find_header(expected: Collection[str], lines: Sequence[str]) -> Header:
     """The line, and the separator, that show the most expected names. Lines above it are a title."""
     wanted = {plain(name) for name in expected}
-    candidates = []
+    scored = []
     for number, line in enumerate(lines[:_TITLE_LINES]):
         for separator in SEPARATORS:
             names = fields_of(line, separator) if separator in line else []
             if known := len(wanted & ({*map(plain, names)} | {*map(_bare, names)})):
                 # A title may mention the columns too, but only the header is as wide as the rows.
                 fits = abs(usual_width(lines[number + 1 : number + 21], separator) - len(names)) <= 1
-                candidates.append(((fits and separator != " ", known), Header(separator, names, number + 1, known)))
-    if candidates:
-        return max(candidates, key=lambda candidate: candidate[0])[1]
+                scored.append(((fits and separator != " ", known), Header(separator, names, number + 1, known)))
+    if scored:
+        return max(scored, key=lambda entry: entry[0])[1]
     return first_full_line(lines)
 
 

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -49,11 +49,17 @@ def usual_width(lines: Sequence[str], separator: str) -> int:
     return widths.most_common(1)[0][0] if widths else 0
 
 
-def shows_decimal_points(table: Table, places: Sequence[int]) -> bool:
-    """Whether these columns' first values settle that the mark is a point, which saves a pass over the file."""
-    rows = (fields_of(line, table.separator or ",") for line in table.sample.split("\n"))
+def points_in_doubt(table: Table, columns: Iterable[str]) -> bool:
+    """Outside comma-separated text, 1.234 parses as a number and may still mean a thousand.
+
+    The columns' first values often settle it, which saves a pass over the file.
+    """
+    if table.separator is None or table.separator == ",":
+        return False
+    places = [table.columns.index(column) for column in columns if column in table.columns]
+    rows = (fields_of(line, table.separator) for line in table.sample.split("\n"))
     values = (row[place].strip() for row in rows for place in places if place < len(row))
-    return any(re.fullmatch(r"-?(\d+\.(\d{1,2}|\d{4,})|0\.\d+)", value) for value in values)
+    return not any(re.fullmatch(r"-?(\d+\.(\d{1,2}|\d{4,})|0\.\d+)", value) for value in values)
 
 
 class DelimitedTable(Table):

@@ -11,7 +11,7 @@ import polars as pl
 from interference_cli.core.arrays import Floats, Ints
 from interference_cli.core.runner import parallel_map
 from interference_cli.errors import InputError
-from interference_cli.ingest.delimited import shows_decimal_points
+from interference_cli.ingest.delimited import points_in_doubt
 from interference_cli.ingest.edge_tables import EdgeTable
 from interference_cli.ingest.ids import NO_KEY, KeyIndex, as_text, canonical, id_keys, refuse
 from interference_cli.ingest.numbers import NeedsSurveyError, Notation, decimal_mark, to_numbers
@@ -59,8 +59,7 @@ def _read_table(edges: EdgeTable, options: Options, index: KeyIndex | None) -> l
         return list(parallel_map(convert, _chunks(edges, numeric), "Reading edges"))
 
     try:
-        place = [table.columns.index(edges.weight)] if edges.weight in table.columns else []
-        if place and table.separator not in (",", None) and not mark and not shows_decimal_points(table, place):
+        if edges.weight and edges.weight in table.columns and not mark and points_in_doubt(table, [edges.weight]):
             raise NeedsSurveyError
         parts = read(mark)
     except NeedsSurveyError:

@@ -9,7 +9,7 @@ from typing import Any
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, listing
 from interference_cli.ingest.columns import USUAL_NAMES, candidates, find_column, find_header, spellings
-from interference_cli.ingest.delimited import shows_decimal_points
+from interference_cli.ingest.delimited import points_in_doubt
 from interference_cli.ingest.formats import open_tables
 from interference_cli.ingest.labels import spelled
 from interference_cli.ingest.numbers import Notation, decimal_mark
@@ -127,12 +127,7 @@ def as_category(layout: Layout, name: str) -> Layout:
 
 
 def needs_survey(layout: Layout) -> bool:
-    """Outside comma-separated text, 1.234 parses as a number and may still mean a thousand."""
-    table = layout.table
-    if table.separator in (",", None) or layout.marks:
-        return False
-    places = [table.columns.index(column) for column in layout.numbers.values() if column in table.columns]
-    return not shows_decimal_points(table, places)
+    return not layout.marks and points_in_doubt(layout.table, layout.numbers.values())
 
 
 def with_marks(layouts: Sequence[Layout], runner: LocalRunner) -> list[Layout]:

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
 
@@ -49,9 +49,9 @@ class Ramp:
 @dataclass
 class _Scan:
     layouts: list[Layout]
-    batches: list[Held] = field(default_factory=list)
-    tallies: list[Tally] = field(default_factory=list)
-    words: dict[str, CategoricalError] = field(default_factory=dict)  # what made each categorical covariate so
+    batches: list[Held]
+    tallies: list[Tally]
+    words: dict[str, CategoricalError]  # what made each categorical covariate so
 
 
 def source_name(tables: Sequence[Table]) -> str:

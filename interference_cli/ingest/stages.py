@@ -27,9 +27,10 @@ def _value(label: str) -> float | None:
 
 def identity(label: str) -> str:
     """Equal for spellings of one stage, such as 10, 10.0 and 10%."""
-    value = None if label.isdigit() else _value(label)
-    if value is None:
-        return shown(label).casefold().lstrip("0") if label.isdigit() else shown(label).casefold()
+    if label.isdigit():  # as text, because a float would round a long one
+        return label.lstrip("0")
+    if (value := _value(label)) is None:
+        return shown(label).casefold()
     return (f"{value:.0f}" if value.is_integer() else f"{value:.12g}").lstrip("0")
 
 

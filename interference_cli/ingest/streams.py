@@ -85,7 +85,7 @@ def text_blocks(location: Location, size: int, quoted: bool) -> Iterator[tuple[b
     pending = b""
     for data in _narrow_pieces(location, size):
         pending += data
-        if b"\n" not in pending[:-1] and b"\r" in pending[:-1]:
+        if pending.find(b"\n", 0, -1) < 0 and pending.find(b"\r", 0, -1) >= 0:
             pending = pending[:-1].replace(b"\r", b"\n") + pending[-1:]  # classic Mac line ends
         end = _last_line_end(pending, quoted)
         if len(pending) - end > MAX_LINE_BYTES:

@@ -4,12 +4,13 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from interference_cli.core.notice import Notice
 from interference_cli.version import SCHEMA_VERSION, __version__
 
 Verdict = Literal["interference", "drift_other_cause", "no_evidence", "not_testable"]
+GRAVEST_FIRST: tuple[Verdict, ...] = get_args(Verdict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,7 +132,7 @@ class Document:
         return {"schema_version": SCHEMA_VERSION, "ifx_version": __version__, **_plain(self)}
 
     def to_json(self) -> str:
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
+        return strict_json(self.to_dict())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,6 +157,10 @@ class Study(Document):
 @dataclass(frozen=True, kw_only=True)
 class PowerStudy(Study):
     detectable: tuple[Mapping[str, Any], ...]
+
+
+def strict_json(document: Mapping[str, Any]) -> str:
+    return json.dumps(document, indent=2, allow_nan=False) + "\n"
 
 
 def _plain(value: Any) -> Any:

@@ -73,9 +73,10 @@ def show(report: Report, console: Console, config: str | None = None) -> None:
 def _next_steps(report: Report) -> Iterator[tuple[str, str]]:
     """Rows with the same advice share a line."""
     ranks: dict[str, list[str]] = {}
+    many_clean = sum(result.verdict == "no_evidence" for result in report.results) > 5
     for result in report.results:
         advice = result.next_step
-        if result.verdict == "no_evidence" and sum(other.verdict == result.verdict for other in report.results) > 5:
+        if result.verdict == "no_evidence" and many_clean:
             advice = (
                 "No evidence of interference: read them as usual. A .csv --output gives each one's detectable drift."
             )

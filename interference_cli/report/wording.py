@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from interference_cli.core.notice import Notice
 from interference_cli.errors import counted
-from interference_cli.report.model import RampSummary, Report, Result
+from interference_cli.report.model import GRAVEST_FIRST, RampSummary, Report, Result
 
 VERDICTS = {
     "interference": "Interference",
@@ -92,7 +92,7 @@ def headline(report: Report) -> tuple[str, str]:
     """The gravest verdict of the report, and one sentence for it."""
     counts: Counter[str] = Counter(result.verdict for result in report.results)
     total = len(report.results)
-    verdict = next(v for v in ("interference", "drift_other_cause", "no_evidence", "not_testable") if counts[v])
+    verdict = next(v for v in GRAVEST_FIRST if counts[v])
     sentence = {
         "interference": "Evidence of interference",
         "drift_other_cause": "Drift with another possible cause",

@@ -7,6 +7,7 @@ import numpy as np
 
 from interference_cli.core.arrays import Bools, Floats, Ints
 from interference_cli.core.graph import Links, links_from_pairs
+from interference_cli.core.panel import MAX_STAGES
 from interference_cli.errors import UsageError
 
 DEFAULT_RAMP = (10.0, 25.0, 50.0)
@@ -23,8 +24,8 @@ STRONG_SIGNALS = {
 
 def shares_of(ramp: Sequence[float]) -> Floats:
     shares: Floats = np.array(ramp) / 100
-    if (np.diff(shares) <= 0).any() or len(shares) > 64:
-        raise UsageError("bad_option", "--ramp takes up to 64 increasing percentages, such as 10,25,50.")
+    if (np.diff(shares) <= 0).any() or len(shares) > MAX_STAGES:
+        raise UsageError("bad_option", f"--ramp takes up to {MAX_STAGES} increasing percentages, such as 10,25,50.")
     return shares
 
 

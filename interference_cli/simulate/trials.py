@@ -10,6 +10,7 @@ from interference_cli.core.arrays import Floats
 from interference_cli.core.census import take_census
 from interference_cli.core.graph import Exposure
 from interference_cli.core.panel import Panel
+from interference_cli.core.pvalues import rejects
 from interference_cli.core.shards import Shards
 from interference_cli.errors import NotTestableError
 from interference_cli.options import Options, Test
@@ -44,7 +45,7 @@ def _batch(trial: Callable[..., Any], numbers: range, *arguments: Any) -> Floats
 def rejection_rate(found: Floats, alpha: float) -> tuple[float, float, float]:
     """The share of p-values at or under alpha, and its 95% Wilson interval."""
     count, z = len(found), NormalDist().inv_cdf(0.975)
-    rate = int(np.count_nonzero(found <= alpha * (1 + 1e-12))) / count
+    rate = sum(rejects(p, alpha) for p in found.tolist()) / count
     centre, shrink = rate + z**2 / (2 * count), 1 + z**2 / count
     margin = z * (rate * (1 - rate) / count + z**2 / (4 * count**2)) ** 0.5
     return rate, min(rate, max(0.0, (centre - margin) / shrink)), max(rate, min(1.0, (centre + margin) / shrink))

@@ -53,7 +53,7 @@ class Analysis:
         if not self.is_paper:
             return f"{self.test}, default preset"
         count = len(self.stages)
-        number = (3 if count == 2 else 5) if self.test == "horizontal" else min(count, 2) if count < 3 else 4
+        number = (3 if count == 2 else 5) if self.test == "horizontal" else count if count < 3 else 4
         return f"{self.test}, the paper's Algorithm {number}"
 
     @cached_property

@@ -11,6 +11,7 @@ from interference_cli.errors import InputError, UsageError, listing
 from interference_cli.ingest.ramp import Ramp, load_ramp
 from interference_cli.ingest.tables import Table
 from interference_cli.options import Options
+from interference_cli.parsing import several
 from interference_cli.report.model import RampSummary
 from interference_cli.scale.local import LocalRunner
 
@@ -26,7 +27,7 @@ class Loaded:
 
 
 def data_sources(data: Any) -> list[Any]:
-    sources = list(data) if isinstance(data, list | tuple) else [] if data is None else [data]
+    sources = [] if data is None else list(several(data))
     if not sources:
         raise UsageError("missing_data", "Name the data: files, folders, patterns, URLs, or - for standard input.")
     return sources

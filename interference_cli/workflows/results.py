@@ -102,7 +102,8 @@ def _tested(
         for name in typical.distributions
         if name != "auxiliary"
     }
-    graphs = [_graph_result(name, [run[place] for run in repeats], rule) for place, name in enumerate(graph_names)]
+    compared = graph_names if len(graph_names) > 1 else ()
+    graphs = [_graph_result(name, [run[place] for run in repeats], rule) for place, name in enumerate(compared)]
     p_values = _p_values(overall)
     return replace(
         result,
@@ -115,7 +116,7 @@ def _tested(
         p_spillover=parts.get("p_spillover"),
         sizes=typical.sizes,
         histogram=_histogram(typical.main[1:]),
-        graphs=tuple(sorted(graphs, key=lambda g: (g.p_value or 2, -(g.z or 0)))) if len(graphs) > 1 else (),
+        graphs=tuple(sorted(graphs, key=lambda g: (g.p_value or 2, -(g.z or 0)))),
         spread=spread_of(p_values, rule) if rule else None,
     )
 

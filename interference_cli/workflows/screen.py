@@ -19,7 +19,7 @@ from interference_cli.ingest.ramp import source_name
 from interference_cli.ingest.tables import RememberedTable, Room, Table
 from interference_cli.options import MAX_PERMUTATIONS, Options, Test
 from interference_cli.paths import is_data_file
-from interference_cli.report.model import RampSummary, Report, Result
+from interference_cli.report.model import GRAVEST_FIRST, RampSummary, Report, Result
 from interference_cli.scale.choose import runner_for
 from interference_cli.scale.local import LocalRunner
 from interference_cli.workflows.analysis import Analysis
@@ -36,7 +36,6 @@ from interference_cli.workflows.single import analysis_of
 _PROMISING = 5  # a p-value this many steps from the smallest possible earns more permutations
 _HEADROOM = 4  # the smallest p-value is then this many times below what the correction asks for
 _REMEMBERED_SHARE = 0.15  # of the memory limit, for files that are decoded once for all their ramps
-_VERDICT_ORDER = ("interference", "drift_other_cause", "no_evidence", "not_testable")
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ def run_screen(data: Any, options: Options) -> Report:
             rows.inputs += [replace(summary, ramp=candidate.name) for summary in found.inputs]
     ranked = sorted(
         decided(rows.results, options.alpha, options.correction),
-        key=lambda result: (_VERDICT_ORDER.index(result.verdict), result.p_value or 1, -(result.z or 0)),
+        key=lambda result: (GRAVEST_FIRST.index(result.verdict), result.p_value or 1, -(result.z or 0)),
     )
     return Report(
         command="screen",

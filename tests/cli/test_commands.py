@@ -11,7 +11,7 @@ import pytest
 import interference_cli as ifx
 from interference_cli import api
 from interference_cli.cli import outputs
-from tests.helpers import SAMPLES, ramp
+from tests.helpers import SAMPLES, ramp, with_novelty
 
 DRIFTING, QUIET, EDGES = (SAMPLES / name for name in ("interference.parquet", "no_interference.csv", "edges.csv"))
 IFX = [sys.executable, "-m", "interference_cli"]
@@ -86,8 +86,7 @@ def test_a_bug_gives_exit_1_and_no_traceback(cli, monkeypatch):
 
 
 def test_screen_s_gate_vouches_for_every_row(cli, tmp_path):
-    first_exposure = pl.col("treatment") * (pl.col("treatment").cum_sum().over("unit") == 1)
-    ramp(1000).with_columns(pl.col("outcome") + 3 * first_exposure).write_csv(tmp_path / "novelty.csv")
+    with_novelty(ramp(1000)).write_csv(tmp_path / "novelty.csv")
     ramp().filter(pl.col("experiment") == 20).write_csv(tmp_path / "early.csv")
 
     def code(*arguments):

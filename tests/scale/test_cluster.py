@@ -14,13 +14,13 @@ from interference_cli.simulate.power import power_study
 from tests.helpers import SAMPLES
 
 RAMP, EDGES = SAMPLES / "interference.parquet", SAMPLES / "edges.csv"
+QUIET_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
 
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **QUIET_LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -103,8 +103,7 @@ def test_a_missing_extra(monkeypatch):
 
 def test_a_lost_scheduler_ends_a_screen(monkeypatch):
     scan = cluster_runner.ClusterRunner.scan
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as doomed:
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp", **QUIET_LOOPBACK) as doomed:
         monkeypatch.setattr(cluster_runner.ClusterRunner, "scan", lambda *call: doomed.close() or scan(*call))
         with pytest.raises(ifx.InputError, match="connection to the scheduler broke"):
             ifx.screen([RAMP, SAMPLES / "interference.csv"], each=True, scheduler=doomed.scheduler_address)

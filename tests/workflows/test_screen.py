@@ -4,7 +4,17 @@ import pytest
 
 import interference_cli as ifx
 from benchmarks.scenarios import SCENARIOS
-from tests.helpers import SAMPLES, assert_valid, codes, edge_table, long_table, message, ramp, with_spillover
+from tests.helpers import (
+    SAMPLES,
+    assert_valid,
+    codes,
+    edge_table,
+    long_table,
+    message,
+    ramp,
+    with_novelty,
+    with_spillover,
+)
 
 unit, stage, treatment, outcome = (pl.col(name) for name in ("unit", "experiment", "treatment", "outcome"))
 
@@ -32,20 +42,16 @@ def test_diagnostics_are_warnings_in_horizontal():
     assert not ifx.horizontal(frame, transform="relative").results[0].reject
 
 
-def novelty(frame):
-    return frame.with_columns(outcome + 3 * treatment * (treatment.cum_sum().over("unit") == 1))
-
-
 def test_the_vertical_test_overrules_another_cause():
     edges = edge_table(1000, 3000)
-    assert ifx.screen(novelty(ramp(1000)), edges=edges).results[0].verdict == "drift_other_cause"
-    (result,) = ifx.screen(with_spillover(novelty(ramp(1000)), edges, 2), edges=edges).results
+    assert ifx.screen(with_novelty(ramp(1000)), edges=edges).results[0].verdict == "drift_other_cause"
+    (result,) = ifx.screen(with_spillover(with_novelty(ramp(1000)), edges, 2), edges=edges).results
     assert (result.verdict, result.test) == ("interference", "horizontal")
     assert result.p_value == 2 * min(result.p_horizontal, result.p_vertical)
 
 
 def test_a_small_carryover_does_not_excuse_a_large_drift():
-    frame = ramp(8000, drift=-3).with_columns(outcome + 0.3 * treatment * (treatment.cum_sum().over("unit") == 1))
+    frame = with_novelty(ramp(8000, drift=-3), 0.3)
     (result,) = ifx.screen(frame).results
     assert (result.verdict, result.diagnostics) == ("interference", ("carryover",))
 
@@ -149,7 +155,7 @@ def test_one_stage_with_a_graph_is_screened_by_the_vertical_test():
 
 
 def test_novelty_is_still_seen_after_the_allocation_is_held():
-    assert ifx.screen(novelty(long_ramp((0.1, 0.25, 0.25)))).results[0].other_causes == ("carryover",)
+    assert ifx.screen(with_novelty(long_ramp((0.1, 0.25, 0.25)))).results[0].other_causes == ("carryover",)
 
 
 def long_ramp(shares, units=4000, seed=0):
