@@ -28,6 +28,7 @@ lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 sample-data: install
 	$(SAMPLE) --signal 1 --output sample_data/interference.parquet --output sample_data/interference.csv \
@@ -49,4 +50,4 @@ calibrate: install
 	$(BIN)/python -m benchmarks.calibration
 
 clean:
-	rm -rf $(VENV) build dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) build dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

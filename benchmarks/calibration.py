@@ -10,13 +10,14 @@ from scipy import sparse
 import interference_cli as ifx
 from benchmarks.measure import real_data, table_head, table_row
 from benchmarks.scenarios import SCENARIOS
-from interference_cli.core.graph import Links, exposure_on
-from interference_cli.core.panel import Panel
-from interference_cli.ingest.graphs import standalone_links
-from interference_cli.options import Options
+from interference_cli.core.data.graph import Links, exposure_on
+from interference_cli.core.data.panel import Panel
+from interference_cli.ingest.graph.loading import standalone_links
+from interference_cli.ingest.graph.spec import GraphSpec
+from interference_cli.options.declarations import Options
 from interference_cli.scale.local import LocalRunner
 from interference_cli.simulate import models, power
-from interference_cli.simulate.trials import p_values, replicated
+from interference_cli.simulate.trials import p_values, run_trials
 
 SHARES = np.array([0.1, 0.25, 0.5])
 OPTIONS = Options(permutations=199)
@@ -24,7 +25,7 @@ ROWS = {"vertical-linear": 0.45, "vertical-nonlinear": 0.25, "horizontal-linear"
 
 
 def swarthmore(runner):
-    return standalone_links(Options(edges=(real_data("swarthmore", "edges.csv"),)), runner)[0]
+    return standalone_links([real_data("swarthmore", "edges.csv")], OPTIONS.narrowed(GraphSpec), runner)[0]
 
 
 def rates(found):
@@ -33,7 +34,7 @@ def rates(found):
 
 def powers(runner, links, model, signal, tests, count=1000):
     options = replace(OPTIONS, model=model, signal=(signal,), tests=tests, units=links.units)
-    return rates(replicated(runner, power.trial, count, exposure_on(links, "fraction"), options))[:, 0]
+    return rates(run_trials(runner, power.trial, count, exposure_on(links, "fraction"), options))[:, 0]
 
 
 def copies(links, count):
@@ -107,14 +108,14 @@ def null_trial(number, exposure):
 
 
 def level_table(runner):
-    found = rates(replicated(runner, null_trial, 2000, exposure_on(swarthmore(runner), "fraction")))
+    found = rates(run_trials(runner, null_trial, 2000, exposure_on(swarthmore(runner), "fraction")))
     table_head("No interference, on Swarthmore", "Horizontal", "Horizontal with the graph", "Vertical")
     for name, row in zip(NULLS, found, strict=True):
         table_row(name, *(f"{rate:.1%}" for rate in row))
 
 
 def retail_trial(number, outcome, shares, before):
-    treated = models.assigned(outcome.shape[1], shares, np.random.default_rng([2, number]))
+    treated = models.random_assignment(outcome.shape[1], shares, np.random.default_rng([2, number]))
     plain, adjusted = Panel.of(treated, outcome), Panel.of(treated, outcome, before)
     runs = ((plain, OPTIONS), (adjusted, OPTIONS), (plain, replace(OPTIONS, preset="paper", statistic="trend")))
     return [p_values("horizontal", panel, None, options, number)[0] for panel, options in runs]
@@ -137,7 +138,7 @@ def retail_table(runner):
             name,
             *(
                 f"{rate:.1%}"
-                for rate in rates(replicated(runner, retail_trial, 2000, outcome, np.array(shares), before))
+                for rate in rates(run_trials(runner, retail_trial, 2000, outcome, np.array(shares), before))
             ),
         )
 
@@ -151,7 +152,7 @@ def verdict_trial(number, name):
 def verdict_table(runner):
     table_head("Scenario", "Drift found", "Verdict `interference`", "As a share of those found")
     for name in SCENARIOS:
-        found, blamed = replicated(runner, verdict_trial, 1000, name).mean(axis=0)
+        found, blamed = run_trials(runner, verdict_trial, 1000, name).mean(axis=0)
         table_row(name, f"{found:.1%}", f"{blamed:.1%}", f"{blamed / found:.1%}")
 
 

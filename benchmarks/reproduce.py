@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from benchmarks.measure import table_head, table_row
-from interference_cli.options import options_for
+from interference_cli.options.validation import options_for
 from interference_cli.report.plots import power_curves
 from interference_cli.simulate.power import power_study
 

@@ -30,7 +30,7 @@ def _novelty(with_covariates, rng):
 
 def _longer_stage(spread, rng):
     """Counts at a rate of each unit's own, lifted by 30%, in a second stage 2.3 times as long."""
-    treated = models.assigned(UNITS, SHARES, rng)
+    treated = models.random_assignment(UNITS, SHARES, rng)
     return long_table(treated, rng.poisson(rng.lognormal(0, spread, UNITS) * (1 + 0.3 * treated) * [[1], [2.3]]))
 
 

@@ -12,15 +12,17 @@ from scipy import sparse, stats
 
 import interference_cli as ifx
 from benchmarks.measure import IFX, call, command, compared, table_head, table_row
-from interference_cli.core.census import take_census
-from interference_cli.core.graph import exposure_on
-from interference_cli.core.panel import Panel
-from interference_cli.core.shards import Shards
-from interference_cli.ingest.layouts import open_ramp_tables
-from interference_cli.ingest.ramp import load_ramp
-from interference_cli.options import Options
+from interference_cli.core.data.census import take_census
+from interference_cli.core.data.graph import exposure_on
+from interference_cli.core.data.panel import Panel
+from interference_cli.core.data.shards import Shards
+from interference_cli.ingest.ramp.layouts import open_ramp_tables
+from interference_cli.ingest.ramp.loading import load_ramp
+from interference_cli.ingest.ramp.spec import RampSpec
+from interference_cli.options.declarations import Options
 from interference_cli.scale.local import LocalRunner
-from interference_cli.simulate.models import World, assigned, network
+from interference_cli.scale.runner import InMemory
+from interference_cli.simulate.models import World, network, random_assignment
 from interference_cli.workflows.analysis import Analysis
 from tests import reference
 from tests.helpers import long_table
@@ -58,12 +60,12 @@ def memory(work, cost, limit):
 
 def two_stage_panel(units):
     rng = np.random.default_rng(0)
-    return Panel.of(assigned(units, np.array([0.1, 0.25]), rng), rng.standard_normal((2, units)))
+    return Panel.of(random_assignment(units, np.array([0.1, 0.25]), rng), rng.standard_normal((2, units)))
 
 
 def timed_test(panel, test, preset, permutations, exposure=None, threads=None):
     """The test on a panel in memory: matching or splitting, set-up, and every permutation."""
-    options, exposures = Options(preset=preset), exposure and [exposure]
+    options, exposures = Options(preset=preset), exposure and InMemory([exposure])
     with LocalRunner() as runner:
         census = take_census(Shards.of(panel, runner))
         analysis = Analysis(test, options, Shards.of(panel, runner), census, "abc", exposures).prepare()
@@ -178,9 +180,9 @@ def reading(folder, _large):
     pl.read_parquet(parquet).write_csv(text := folder / "clean.csv")
 
     def load(source):
-        options = Options(outcome=("y0",))
+        spec = Options(outcome=("y0",)).narrowed(RampSpec)
         with LocalRunner() as runner:
-            load_ramp(open_ramp_tables([source], options, runner), options, runner)
+            load_ramp(open_ramp_tables([source], spec, runner), spec, runner)
 
     def plainly(rows):
         first, second = (rows.filter(pl.col("experiment") == stage) for stage in (10, 25))

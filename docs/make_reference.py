@@ -1,4 +1,4 @@
-"""Writes the option reference and the JSON Schema from the code: `make docs`."""
+"""Writes the option reference, the JSON Schema and the type stub from the code: `make docs`."""
 
 import json
 import re
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import typer
 
+from docs.make_stub import stub
 from interference_cli.cli.commands import app
 from interference_cli.core.notice import Notice
 from interference_cli.report.model import Report
@@ -125,8 +126,8 @@ def json_schema():
     return json.dumps(schema, indent=1) + "\n"
 
 
-GENERATED = {"cli.md": cli_reference, "schema.json": json_schema}
+GENERATED = {"docs/cli.md": cli_reference, "docs/schema.json": json_schema, "interference_cli/__init__.pyi": stub}
 
 if __name__ == "__main__":
     for name, generate in GENERATED.items():
-        Path(__file__).with_name(name).write_text(generate())
+        (Path(__file__).parent.parent / name).write_text(generate())

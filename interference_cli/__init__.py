@@ -8,8 +8,8 @@ from interference_cli.errors import IfxError, InputError, NotTestableError, Usag
 from interference_cli.version import __version__
 
 if TYPE_CHECKING:
-    from interference_cli.core.horizontal_nulls import HorizontalSample
-    from interference_cli.core.vertical_statistics import VerticalSample
+    from interference_cli.core.horizontal.nulls import HorizontalSample
+    from interference_cli.core.vertical.statistics import VerticalSample
     from interference_cli.report.model import Report, Result
 
 __all__ = [
@@ -30,8 +30,8 @@ __all__ = [
 
 # Loaded on first use, so that `ifx --help` does not wait for NumPy.
 _LAZY = {
-    "HorizontalSample": "core.horizontal_nulls",
-    "VerticalSample": "core.vertical_statistics",
+    "HorizontalSample": "core.horizontal.nulls",
+    "VerticalSample": "core.vertical.statistics",
     "Report": "report.model",
     "Result": "report.model",
 }

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from interference_cli.errors import UsageError
-from interference_cli.options import Options, defaults_for, flag, names_for, options_for
-from interference_cli.parsing import several
+from interference_cli.options.declarations import DECLARATIONS, Options, defaults_for, flag, names_for
+from interference_cli.options.parsers import as_tuple, path
+from interference_cli.options.validation import options_for
 
 if TYPE_CHECKING:
     from interference_cli.report.model import Report
@@ -20,12 +21,21 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+def keyword_types(command: str) -> dict[str, str]:
+    """The annotation of each keyword of a command's function. None always means "not given"."""
+    parsers = {name: DECLARATIONS[name].parser for name in names_for(command)} | {"config": path}
+    return {name: f"{parser.annotation} | None" for name, parser in parsers.items()}
+
+
 def _with_keywords(function: F) -> F:
-    """Show the command's options in place of **options, for help() and notebooks."""
+    """The function, showing its options in place of **options to help() and notebooks.
+
+    Type checkers and editors read them from `__init__.pyi`.
+    """
     signature, defaults = inspect.signature(function), defaults_for(function.__name__)
     keywords = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(defaults, name, None))
-        for name in (*names_for(function.__name__), "config")
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(defaults, name, None), annotation=kind)
+        for name, kind in keyword_types(function.__name__).items()
     ]
     leading = list(signature.parameters.values())[:-1]
     function.__dict__["__signature__"] = signature.replace(parameters=[*leading, *keywords])
@@ -36,15 +46,15 @@ def _options(command: str, keywords: Mapping[str, Any]) -> Options:
     given = {name: value for name, value in keywords.items() if name != "config"}
     if keywords.get("config") is None:
         return options_for(command, given)
-    from interference_cli.config import OUTPUT_KEYS, overlaid, read_config
+    from interference_cli.options.config import OUTPUT_KEYS, merged_over_config, read_config
 
     stored = read_config(Path(os.fspath(keywords["config"])), command)
-    return options_for(command, overlaid({name: stored[name] for name in stored.keys() - OUTPUT_KEYS}, given))
+    return options_for(command, merged_over_config({name: stored[name] for name in stored.keys() - OUTPUT_KEYS}, given))
 
 
 @_with_keywords
 def horizontal(data: Any, **options: Any) -> "Report":
-    """Test whether the treatment effect moves between the stages of a ramp. Needs no graph."""
+    """Return a report on whether the treatment effect moves between the stages of a ramp. Needs no graph."""
     settings = _options("horizontal", options)
     from interference_cli.workflows.single import run_test
 
@@ -53,7 +63,7 @@ def horizontal(data: Any, **options: Any) -> "Report":
 
 @_with_keywords
 def vertical(data: Any, **options: Any) -> "Report":
-    """Test whether outcomes depend on the treatment of neighbours in a graph."""
+    """Return a report on whether outcomes depend on the treatment of neighbours in a graph."""
     settings = _options("vertical", options)
     from interference_cli.workflows.single import run_test
 
@@ -62,7 +72,7 @@ def vertical(data: Any, **options: Any) -> "Report":
 
 @_with_keywords
 def aggregate(data: Any = None, *, results: Any = None, **options: Any) -> "Report":
-    """Repeat a test over many splits or matchings and merge the p-values, or merge saved `results`."""
+    """Return one report from a test repeated over many splits or matchings, or from saved `results`."""
     if results is not None:
         unused = [flag(name) for name, value in options.items() if name not in ("merge", "alpha") and value is not None]
         if data is not None or unused:
@@ -71,7 +81,7 @@ def aggregate(data: Any = None, *, results: Any = None, **options: Any) -> "Repo
             )
         from interference_cli.workflows.saved import merge_saved
 
-        return merge_saved(several(results), options_for("aggregate", {**options, "test": "horizontal"}))
+        return merge_saved(as_tuple(results), options_for("aggregate", {**options, "test": "horizontal"}))
     settings = _options("aggregate", options)
     assert settings.test is not None
     from interference_cli.workflows.single import run_test
@@ -81,7 +91,7 @@ def aggregate(data: Any = None, *, results: Any = None, **options: Any) -> "Repo
 
 @_with_keywords
 def screen(data: Any, **options: Any) -> "Report":
-    """Run every test that applies on one ramp or many, correct across them all, and rank the results."""
+    """Return a ranked report of every test that applies, on one ramp or many, corrected across them all."""
     settings = _options("screen", options)
     from interference_cli.workflows.screen import run_screen
 

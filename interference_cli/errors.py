@@ -50,13 +50,14 @@ def printable(text: str) -> str:
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:
-    """Quote items for a message, cutting long lists and long items short."""
+    """The items quoted for a message, with long lists and long items cut short."""
     texts = [str(item) for item in items]
     shown = ", ".join(repr(text if len(text) <= 60 else text[:57] + "...") for text in texts[:limit])
     return shown + (f" and {len(texts) - limit:,} more" if len(texts) > limit else "") if texts else "none"
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 unit" or "2,000 units"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 

@@ -8,10 +8,8 @@ import numpy as np
 import polars as pl
 from scipy import sparse, stats
 
-from interference_cli.core.census import take_census
-from interference_cli.core.graph import exposure_on, links_from_pairs
-from interference_cli.core.shards import Shards
-from interference_cli.options import Options
+from interference_cli.core.data.graph import exposure_on, links_from_pairs
+from interference_cli.options.declarations import Options
 from interference_cli.workflows.analysis import Analysis
 
 ROOT = Path(__file__).parent.parent
@@ -71,10 +69,8 @@ def links_of(adjacency):
 
 def evidence(test, panel, exposures=None, permutations=199, seed=0, **options):
     """By outcome and graph, from the code that the commands run."""
-    shards, labels = Shards.of(panel), [str(stage) for stage in range(len(panel.treated))]
-    return Analysis(test, Options(**options), shards, take_census(shards), labels, exposures).evidence(
-        seed, permutations
-    )
+    analysis = Analysis.of_panel(test, Options(**options), panel, exposures)
+    return [found.by_graph for found in analysis.evidence(seed, permutations)]
 
 
 def assert_valid(p_values, exact=False):

@@ -19,7 +19,7 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("name", make_reference.GENERATED)
 def test_generated_files_are_current(name):
-    assert (ROOT / "docs" / name).read_text() == make_reference.GENERATED[name](), "run `make docs`"
+    assert (ROOT / name).read_text() == make_reference.GENERATED[name](), "run `make docs`"
 
 
 def test_the_readme_shows_real_output(cli, tmp_path):
@@ -37,7 +37,7 @@ def test_the_python_examples_run(monkeypatch, capsys):
 
 
 def test_the_config_example_is_valid(tmp_path):
-    from interference_cli.config import read_config
+    from interference_cli.options.config import read_config
 
     (tmp_path / "ifx.toml").write_text(blocks(ROOT / "docs" / "input.md", "toml")[0])
     assert read_config(tmp_path / "ifx.toml", "screen")["unit_col"] == "member_id"

@@ -37,7 +37,7 @@ def _root(
 
 
 def _test(invocation: Invocation) -> int:
-    from interference_cli.cli.testing import run
+    from interference_cli.cli.analysing import run
 
     return run(invocation)
 
@@ -111,9 +111,9 @@ def _data(invocation: Invocation) -> int:
 )
 def _power(invocation: Invocation) -> int:
     """Measure the tests' power on simulated ramps."""
-    from interference_cli.cli.simulating import study
+    from interference_cli.cli.simulating import run_study
 
-    return study(invocation)
+    return run_study(invocation)
 
 
 @register(
@@ -124,6 +124,6 @@ def _power(invocation: Invocation) -> int:
 )
 def _aa(invocation: Invocation) -> int:
     """Count false alarms with fake ramps on untreated units."""
-    from interference_cli.cli.simulating import study
+    from interference_cli.cli.simulating import run_study
 
-    return study(invocation)
+    return run_study(invocation)

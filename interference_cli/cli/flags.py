@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from interference_cli.options import DECLARATIONS, TESTING, defaults_for, flag, names_for, section_of
+from interference_cli.options.declarations import DECLARATIONS, TESTING, defaults_for, flag, names_for, section_of
 
 _LISTS = ("A,B", "COLS", "NAMES")  # metavars of comma-separated options, which may also be given several times
 OUTPUT_SUFFIXES = {
@@ -102,7 +102,7 @@ def _parameters(command: str) -> Iterator[inspect.Parameter]:
 
 
 def _invocation(command: str, values: dict[str, Any]) -> Invocation:
-    from interference_cli.config import discovered, overlaid, read_config
+    from interference_cli.options.config import merged_over_config, pyproject_config, read_config
 
     given: dict[str, Any] = {
         name.removeprefix("no_"): not name.startswith("no_") and value
@@ -112,8 +112,8 @@ def _invocation(command: str, values: dict[str, Any]) -> Invocation:
     for name in given.keys() & DECLARATIONS.keys():
         if DECLARATIONS[name].metavar in _LISTS:
             given[name] = ",".join(given[name])
-    config = Path(given.pop("config")) if "config" in given else discovered()
-    merged = overlaid(read_config(config, command) if config else {}, given)
+    config = Path(given.pop("config")) if "config" in given else pyproject_config()
+    merged = merged_over_config(read_config(config, command) if config else {}, given)
     options = {name: merged.pop(name) for name in list(merged) if name in DECLARATIONS}
     output = merged.pop("output", [])
     return Invocation(
@@ -128,6 +128,8 @@ def _invocation(command: str, values: dict[str, Any]) -> Invocation:
 
 
 def register(app: typer.Typer, command: str, *examples: str) -> Callable[[Callable[[Invocation], int]], None]:
+    """A decorator that adds a command to `app`, with a flag for each of its options."""
+
     def decorate(run: Callable[[Invocation], int]) -> None:
         def callback(**values: Any) -> int:
             return run(_invocation(command, values))

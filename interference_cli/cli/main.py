@@ -17,6 +17,7 @@ from interference_cli.version import SCHEMA_VERSION
 
 
 def run(arguments: Sequence[str]) -> int:
+    """The exit code of one command line, with any failure already reported."""
     ARGUMENTS.set(tuple(arguments))
     WANTS_JSON.set("--json" in arguments)  # until the config file has had its say
     try:
@@ -38,13 +39,13 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _failed(error: IfxError) -> int:
-    from interference_cli.cli.streams import complain, emit
+    from interference_cli.cli.console import write_stderr, write_stdout
 
     if WANTS_JSON.get():
         document = {"schema_version": SCHEMA_VERSION, "error": {"code": error.code, "message": error.message}}
         with suppress(IfxError):
-            emit(json.dumps(document, indent=2) + "\n")
-    complain(error.message)
+            write_stdout(json.dumps(document, indent=2) + "\n")
+    write_stderr(error.message)
     return error.exit_code
 
 

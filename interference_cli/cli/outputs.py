@@ -9,15 +9,16 @@ from pathlib import Path
 
 from interference_cli.cli.flags import OUTPUT_SUFFIXES, Invocation
 from interference_cli.errors import InputError, UsageError
-from interference_cli.parsing import several
-from interference_cli.paths import is_data_file, is_pattern, local_path
+from interference_cli.ingest.files.names import is_data_file, is_pattern, local_path
+from interference_cli.options.parsers import as_tuple
 
 
 def checked_outputs(invocation: Invocation, names: Sequence[str]) -> list[Path]:
+    """The paths behind `names`, once each is known to be writable and no input."""
     suffixes = OUTPUT_SUFFIXES[invocation.command]
     inputs = [
         *invocation.data,
-        *several(invocation.options.get("edges", [])),
+        *as_tuple(invocation.options.get("edges", [])),
         *([invocation.config] if invocation.config else []),
     ]
     paths = [Path(os.path.expanduser(name)) for name in names]
@@ -71,6 +72,7 @@ def _beside(path: Path) -> Iterator[Path]:
 
 
 def write(path: Path, content: str | bytes | Callable[[Path], None]) -> None:
+    """Replace a file whole or not at all. A callable `content` writes the path that it is given."""
     with _beside(path) as temporary:
         if callable(content):
             content(temporary)

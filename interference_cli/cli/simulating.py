@@ -4,11 +4,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from interference_cli.cli.console import computing, print_result, write_stdout
 from interference_cli.cli.flags import Invocation
 from interference_cli.cli.outputs import checked_outputs, write
-from interference_cli.cli.streams import emit, present, working
 from interference_cli.errors import UsageError, printable
-from interference_cli.options import options_for
+from interference_cli.options.validation import options_for
 
 if TYPE_CHECKING:
     import polars as pl
@@ -20,7 +20,7 @@ def write_data(invocation: Invocation) -> int:
         raise UsageError("bad_option", "simulate data needs --output FILE, a .parquet or .csv.")
     names = [*invocation.output, *([invocation.edges_output] if invocation.edges_output else [])]
     paths = checked_outputs(invocation, names)
-    with working(invocation):
+    with computing(invocation):
         from interference_cli.simulate.data import simulated_ramp
 
         ramp, units = simulated_ramp(options, invocation.edges_output is not None)
@@ -28,7 +28,7 @@ def write_data(invocation: Invocation) -> int:
         frame = ramp if place < len(invocation.output) else units.edges()
         write(path, partial(_write_frame, frame, path.suffix.lower()))
         if not invocation.quiet:
-            emit(f"Wrote {frame.height:,} rows to {printable(str(path))}.\n")
+            write_stdout(f"Wrote {frame.height:,} rows to {printable(str(path))}.\n")
     return 0
 
 
@@ -41,8 +41,8 @@ def _write_frame(frame: "pl.DataFrame", suffix: str, path: Path) -> None:
         raise OSError(0, str(error)) from None
 
 
-def study(invocation: Invocation) -> int:
-    with working(invocation):
+def run_study(invocation: Invocation) -> int:
+    with computing(invocation):
         options = options_for(invocation.command, invocation.options)
         paths = checked_outputs(invocation, invocation.output)
         from interference_cli.report import spreadsheet, studies
@@ -50,7 +50,7 @@ def study(invocation: Invocation) -> int:
         from interference_cli.simulate.power import power_study
 
         found = power_study(options) if invocation.command == "power" else aa_study(invocation.data, options)
-    present(invocation, found.to_json(), found.warnings, partial(studies.show, found))
+    print_result(invocation, found.to_json(), found.warnings, partial(studies.show, found))
     for path in paths:
         kind = path.suffix.lower()[1:]
         if kind in ("png", "svg"):

@@ -36,11 +36,12 @@ def generator(seed: int, stream: Stream, *block: int) -> np.random.Generator:
 
 
 def child_seed(seed: int, stream: Stream, *block: int) -> int:
+    """A seed for a whole run inside another, such as one repeat."""
     return int(generator(seed, stream, *block).integers(2**63))
 
 
 def dense_codes(values: Ints) -> Ints:
-    """Number the distinct values 0, 1, ... in sorted order."""
+    """Each value's rank, 0, 1, ..., among the distinct values."""
     return np.unique(values, return_inverse=True)[1]
 
 
@@ -53,6 +54,7 @@ def group_means(values: Floats, groups: Ints) -> Floats:
 
 
 def demeaned(values: Floats, groups: Ints | None = None) -> Floats:
+    """Each row less its mean, or less its mean within each of the dense `groups`."""
     means = values.mean(axis=1, keepdims=True) if groups is None else group_means(values, groups)[:, groups]
     centred: Floats = values - means
     return centred
@@ -80,6 +82,7 @@ def orthonormal_rows(regressors: Floats, groups: Ints | None = None) -> Floats:
 
 
 def residuals(values: Floats, basis: Floats, groups: Ints | None = None) -> Floats:
+    """What the intercepts and an orthonormal `basis` leave of each row."""
     centred = demeaned(values, groups)
     result: Floats = centred - np.dot(centred, basis.T) @ basis
     return result
@@ -115,7 +118,7 @@ def split_by(codes: Ints) -> list[Ints]:
     return np.split(order, np.flatnonzero(run_starts(codes[order]))[1:])
 
 
-def mixed(words: Ints) -> Ints:
+def splitmix64(words: Ints) -> Ints:
     """SplitMix64's finaliser: a fixed bijection on 64-bit words whose output looks uniform."""
     z: Ints = words.astype(np.uint64)
     z += np.uint64(0x9E3779B97F4A7C15)
@@ -128,7 +131,7 @@ def mixed(words: Ints) -> Ints:
 
 
 def pooled_moments(parts: Sequence[Floats]) -> Floats:
-    """Merge stacks of (count, mean, sum of squared deviations) without the cancellation of raw sums."""
+    """One stack of (count, mean, sum of squared deviations) from many, without the cancellation of raw sums."""
     counts, means, squares = np.stack(parts, axis=1)
     count = counts.sum(axis=0)
     mean = (counts * means).sum(axis=0) / np.maximum(count, 1)

@@ -11,7 +11,7 @@ from itertools import permutations
 import numpy as np
 
 from interference_cli.core.arrays import Floats, Ints
-from interference_cli.core.runner import parallel_map, stop_if_asked
+from interference_cli.scale.threads import parallel_map, stop_if_asked
 
 _WINDOW = 2**17  # lookups per step: large enough to hide Python's overhead, small enough to stay in cache
 _BLOCK_ROWS = 2**9  # rows that share a generator; blocks are what threads take
@@ -23,7 +23,7 @@ BUNDLES = 4096
 
 
 def bundled(table: Floats, size: int) -> Floats:
-    """Add up each run of `size` rows."""
+    """The sums of each run of `size` rows."""
     if size == 1:
         return table
     # Not np.add.reduceat, which keeps the interpreter's lock.
@@ -33,7 +33,7 @@ def bundled(table: Floats, size: int) -> Floats:
 
 
 def sum_of_choices(table: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Each row contributes one of its choices, uniformly. Choice 0 is the observed one."""
+    """The sums when each row contributes one of its choices, uniformly. Choice 0 is the observed one."""
     choices = table.shape[1]
     merge = 1
     while choices > 1 and choices ** (merge + 1) <= 256 and merge < len(table):
@@ -47,7 +47,10 @@ def sum_of_choices(table: Floats, count: int, rng: np.random.Generator) -> Float
 
 
 def sum_of_orders(table: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Each row takes a uniform order of its stages. `table[row, k, l]` counts when stage l lands in place k."""
+    """The sums when each row takes a uniform order of its stages.
+
+    `table[row, k, l]` counts when stage l lands in place k.
+    """
     stages = table.shape[1]
     places = np.arange(stages)
     if stages <= _TABULATED_STAGES:
@@ -89,7 +92,7 @@ def _over_blocks(
 
 
 def _combined(table: Floats, merge: int) -> Floats:
-    """List every joint choice of each `merge` rows, so that one random byte serves them all."""
+    """A table of every joint choice of each `merge` rows, so that one random byte serves them all."""
     rows, choices, terms = table.shape
     if merge == 1:
         return table
@@ -113,7 +116,7 @@ def _uniform(rng: np.random.Generator, choices: int, rows: int, count: int) -> I
 
 
 def _looked_up(table: Floats, count: int, together: int, draw: Callable[[int], Ints]) -> Floats:
-    """Sum `table[row, drawn choice]` over rows, which are drawn in multiples of `together`."""
+    """The sums of `table[row, drawn choice]` over rows, which are drawn in multiples of `together`."""
     rows, choices, terms = table.shape
     step = min(rows, max(1, _WINDOW // (count * terms * together)) * together)
     offsets = np.arange(step)[:, None] * choices

@@ -1,3 +1,5 @@
+"""Warnings, as every layer makes them."""
+
 from dataclasses import dataclass
 
 

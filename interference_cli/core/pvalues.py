@@ -3,8 +3,7 @@
 A distribution is an array whose first element is the observed statistic and whose others are its B redraws.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,9 +12,6 @@ from interference_cli.core.arrays import Floats
 # Closer than this share of the distribution's size is a tie. It is far above the rounding of a long sum and far
 # below any gap that matters, and counting a near miss as a tie can only raise p.
 TIE = 1e-7
-
-# With a graph, the share of alpha that the default horizontal test spends on spillover that reaches both arms.
-SPILLOVER_SHARE = 0.2
 
 
 def _tolerance(distribution: Floats) -> float:
@@ -43,74 +39,14 @@ def z_score(distribution: Floats) -> float:
 
 
 def standardised(distribution: Floats) -> Floats:
-    """In units of its own spread. The observed value is pooled with the redraws, which keeps them exchangeable."""
+    """The distribution over its own spread. The observed value counts in that, which keeps it exchangeable."""
     if is_constant(distribution):
         return np.zeros_like(distribution)
     scaled: Floats = distribution / distribution[np.isfinite(distribution)].std()
     return scaled
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """What one test found for one outcome: its named distributions, or why there are none."""
-
-    distributions: Mapping[str, Floats] = field(default_factory=dict)
-    reason: str | None = None
-    sizes: Mapping[str, int] = field(default_factory=dict)
-
-    @classmethod
-    def checked(cls, distributions: Mapping[str, Floats], sizes: Mapping[str, int]) -> "Evidence":
-        if not all(np.isfinite(distribution[0]) for distribution in distributions.values()):
-            return cls(reason="the statistic is not finite on these data", sizes=sizes)
-        return cls(distributions, None, sizes)
-
-    @property
-    def main(self) -> Floats:
-        return next(iter(self.distributions.values()))
-
-    @property
-    def p_values(self) -> dict[str, float]:
-        return {name: p_value(distribution) for name, distribution in self.distributions.items()}
-
-    @property
-    def p_value(self) -> float:
-        """The largest over the null distributions, which is valid if any one of them is."""
-        parts = self.p_values
-        spillover = parts.pop("spillover", None)
-        if spillover is None:
-            return max(parts.values())
-        return min(1.0, max(parts.values()) / (1 - SPILLOVER_SHARE), spillover / SPILLOVER_SHARE)
-
-    @property
-    def smallest_p(self) -> float:
-        """What the most extreme of these permutations would have given. Few units or few draws keep it high."""
-        extremes = {
-            name: np.roll(values, -np.argmax(np.nan_to_num(values, posinf=0)))
-            for name, values in self.distributions.items()
-        }
-        return Evidence(extremes).p_value
-
-    @property
-    def z(self) -> float:
-        scores = {name: z_score(distribution) for name, distribution in self.distributions.items()}
-        spillover = scores.pop("spillover", -np.inf)
-        return max(min(scores.values()), spillover)
-
-
-def summed(evidence: Sequence[Evidence]) -> Evidence:
-    """Several graphs' statistics as one. They must come from one split and the same permutations."""
-    testable = [item for item in evidence if item.reason is None]
-    if len(evidence) == 1 or not testable:
-        return evidence[0]
-    names = dict.fromkeys(name for item in testable for name in item.distributions)
-    totals = {
-        name: np.sum([standardised(item.distributions[name]) for item in testable if name in item.distributions], 0)
-        for name in names
-    }
-    return Evidence.checked(totals, testable[0].sizes)
-
-
-def merged(p_values: Sequence[float], rule: str) -> float:
+def merged_p_value(p_values: Sequence[float], rule: str) -> float:
     """One p-value from many for one hypothesis, valid under any dependence (Vovk and Wang 2020)."""
     if len(p_values) == 1:
         return p_values[0]
@@ -123,11 +59,11 @@ def merged(p_values: Sequence[float], rule: str) -> float:
 
 
 def merging_cost(count: int, rule: str) -> int:
-    """What `merged` multiplies equal p-values by."""
+    """What `merged_p_value` multiplies equal p-values by."""
     return count if rule == "bonferroni" else min(count, 2)
 
 
-def adjusted(p_values: Sequence[float | None], correction: str = "holm") -> list[float | None]:
+def adjusted_p_values(p_values: Sequence[float | None], correction: str = "holm") -> list[float | None]:
     """Holm's or Benjamini and Hochberg's adjustment. Untested entries stay None and are not counted."""
     ranked = sorted((p, place) for place, p in enumerate(p_values) if p is not None)
     values, ranks = np.array([p for p, _ in ranked]), np.arange(len(ranked))
@@ -140,5 +76,5 @@ def adjusted(p_values: Sequence[float | None], correction: str = "holm") -> list
 
 
 def rejects(p: float | None, alpha: float) -> bool:
-    """p <= alpha, also where rounding in an adjustment left p a hair above it."""
+    """Whether p <= alpha, also where rounding in an adjustment left p a hair above it."""
     return p is not None and p <= alpha * (1 + 1e-12)

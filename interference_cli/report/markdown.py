@@ -11,7 +11,7 @@ _SECTIONS = 10
 
 
 def escaped(text: str) -> str:
-    """Also keeps a URL, an @name or a #123 in users' text from becoming a link."""
+    """Text that Markdown shows as it is, with no URL, @name or #123 turned into a link."""
     text = printable(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
     return re.sub(r"([\\`*\[\]|~$@#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.)", r"\\\1", text)
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, Literal, get_args
 
+from interference_cli.core.data.graph_summary import GraphSummary
 from interference_cli.core.notice import Notice
 from interference_cli.version import SCHEMA_VERSION, __version__
 
@@ -101,18 +102,6 @@ class Result:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GraphSummary:
-    name: str
-    nodes: int
-    matched_nodes: int
-    edges: int
-    rows: int | None = None
-    self_loops: int = 0
-    repeated_rows: int = 0
-    unmatched_rows: int = 0
-
-
-@dataclass(frozen=True, kw_only=True)
 class RampSummary:
     """What was read for one ramp."""
 
@@ -145,7 +134,7 @@ class Report(Document):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Study(Document):
+class SimulationReport(Document):
     """What a `simulate` command found."""
 
     command: str
@@ -155,7 +144,7 @@ class Study(Document):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PowerStudy(Study):
+class PowerReport(SimulationReport):
     detectable: tuple[Mapping[str, Any], ...]
 
 
@@ -174,4 +163,5 @@ def _plain(value: Any) -> Any:
 
 
 def finite(value: float) -> float | None:
+    """The value, or None where JSON has no way to write it."""
     return float(value) if math.isfinite(value) else None

@@ -38,7 +38,7 @@ def styled() -> Iterator[None]:
         yield
 
 
-def encoded(figure: Figure, kind: str) -> bytes:
+def image_bytes(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     metadata = dict.fromkeys(("Date", "Creator", "Format", "Type")) if kind == "svg" else {"Software": None}
     figure.savefig(buffer, format=kind, dpi=130, metadata=metadata)
@@ -57,7 +57,7 @@ def inline_figures(result: Result, level: str) -> list[str]:
         for draw in drawings:
             figure = Figure((4.6, 3.0), layout="constrained")
             draw(figure.subplots())
-            svg = encoded(figure, "svg").decode()
+            svg = image_bytes(figure, "svg").decode()
             # A page needs no prologue or namespaces, and the groups' ids would repeat from figure to figure.
             elements.append(re.sub(r' xmlns(:\w+)?="[^"]*"|(?<=<g) id="[^"]*"', "", svg[svg.index("<svg") :]))
     return elements
@@ -118,4 +118,4 @@ def power_curves(points: Sequence[Mapping[str, Any]], model: str, alpha: float, 
             loc="outside lower center",
             ncols=min(len(tests), 2 + 2 * len(variances)),
         )
-        return encoded(figure, kind)
+        return image_bytes(figure, kind)

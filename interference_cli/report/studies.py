@@ -5,12 +5,12 @@ from typing import Any
 
 from rich.console import Console
 
-from interference_cli.report.model import PowerStudy, Study
+from interference_cli.report.model import PowerReport, SimulationReport
 from interference_cli.report.terminal import grid_table, show_warnings, text
 from interference_cli.report.wording import number
 
 
-def show(study: Study, console: Console) -> None:
+def show(study: SimulationReport, console: Console) -> None:
     settings = study.settings
     ramp = ", ".join(f"{share:.3g}%" for share in settings["ramp"])
     console.print(text(f"ifx {study.command}, {settings['preset']} preset, alpha {settings['alpha']:g}", "bold"))
@@ -20,7 +20,7 @@ def show(study: Study, console: Console) -> None:
         )
     )
     console.print()
-    _power(study, console) if isinstance(study, PowerStudy) else _false_alarms(study, console)
+    _power(study, console) if isinstance(study, PowerReport) else _false_alarms(study, console)
     if study.warnings:
         console.print()
         show_warnings(study.warnings, console)
@@ -30,7 +30,7 @@ def _bounds(row: Mapping[str, Any]) -> str:
     return "-" if row["low"] is None else f"{row['low']:.1%} to {row['high']:.1%}"
 
 
-def _power(study: PowerStudy, console: Console) -> None:
+def _power(study: PowerReport, console: Console) -> None:
     console.print(text(f"The {study.settings['model']} model on {study.settings['units']:,} units:"))
     rows = [
         [p["test"], f"{p['common_variance']:g}", f"{p['signal']:g}", f"{p['power']:.1%}", _bounds(p)]
@@ -45,7 +45,7 @@ def _power(study: PowerStudy, console: Console) -> None:
     console.print(grid_table((["Test", "Common variance", "Smallest signal at 80% power"], rows)))
 
 
-def _false_alarms(study: Study, console: Console) -> None:
+def _false_alarms(study: SimulationReport, console: Console) -> None:
     rows = [
         [
             row["outcome"],

@@ -71,7 +71,7 @@ def show(report: Report, console: Console, config: str | None = None) -> None:
 
 
 def _next_steps(report: Report) -> Iterator[tuple[str, str]]:
-    """Rows with the same advice share a line."""
+    """Each piece of advice, labelled with the rows that it is for."""
     ranks: dict[str, list[str]] = {}
     many_clean = sum(result.verdict == "no_evidence" for result in report.results) > 5
     for result in report.results:

@@ -29,6 +29,7 @@ Grid = tuple[list[str], list[list[str]]]  # headings and rows
 
 
 def number(value: float | None, signed: bool = False) -> str:
+    """A number to three digits, or to the nearest whole one if it is larger."""
     if value is None:
         return "-"
     sign = "+" if signed else ""
@@ -36,7 +37,7 @@ def number(value: float | None, signed: bool = False) -> str:
 
 
 def probability(p: float | None) -> str:
-    """Rounded up, so that a p-value just above alpha never prints as alpha."""
+    """A p-value as text, rounded up, so that one just above alpha never prints as alpha."""
     if p is None:
         return "-"
     digits = max(3, 1 - math.floor(math.log10(p))) if p > 0 else 3
@@ -49,10 +50,12 @@ def interval(low: float | None, high: float | None) -> str:
 
 
 def confidence(report: Report) -> str:
+    """The intervals' level, as in "95%"."""
     return f"{100 * (1 - report.settings['alpha']):g}%"
 
 
 def next_step(result: Result) -> str:
+    """The verdict and the advice that follows from it, in a few sentences."""
     if result.verdict == "not_testable":
         return f"Not testable: {(result.reason or '').rstrip('.')}."
     if result.verdict == "drift_other_cause":
@@ -195,6 +198,7 @@ def facts(result: Result, level: str) -> list[tuple[str, str]]:
 
 
 def input_lines(inputs: Sequence[RampSummary]) -> list[str]:
+    """Sentences on how much was read."""
     if len(inputs) != 1:
         return (
             [f"Read {counted(len(inputs), 'ramp')} of {sum(item.units for item in inputs):,} units in all."]

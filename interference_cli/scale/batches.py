@@ -5,22 +5,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from interference_cli.core.arrays import Ints
+from numpy.typing import NDArray
 
 BUCKETS = 256
 
 
 @dataclass(frozen=True)
 class Rows:
-    columns: dict[str, Any]
+    columns: dict[str, NDArray[Any]]
     labels: Any  # what this batch's codes stand for
 
 
 @dataclass(frozen=True)
 class Batch:
     rows: Rows
-    offsets: Ints
+    offsets: NDArray[np.intp]
 
     @classmethod
     def of(cls, rows: Rows) -> "Batch":
@@ -51,7 +50,7 @@ class SpilledBatch:
     path: Path
     layout: dict[str, tuple[int, Any]]
     labels: Any
-    offsets: Ints
+    offsets: NDArray[np.intp]
 
     def within(self, buckets: range) -> Rows:
         start, stop = int(self.offsets[buckets.start]), int(self.offsets[buckets.stop])

@@ -6,16 +6,17 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from operator import getitem
 from typing import Any, Self, TypeVar
 from uuid import uuid4
 
-from interference_cli.core.panel import Panel
-from interference_cli.core.runner import Calls, Held, awaited, tracked
 from interference_cli.errors import InputError, ResourceError, UsageError
 from interference_cli.scale.batches import Batch, Rows
-from interference_cli.scale.local import Job, LocalRunner
+from interference_cli.scale.local import Batches, Job, LocalRunner, Note, Piece
 from interference_cli.scale.processes import on_one_blas_thread
+from interference_cli.scale.runner import Calls, Held, with_held_replaced
+from interference_cli.scale.threads import wait_for_result, with_progress
 from interference_cli.version import __version__
 
 T = TypeVar("T")
@@ -31,6 +32,20 @@ _REMOTE_VERSION = (
     "__import__('interference_cli').__version__ "
     "if __import__('importlib.util').util.find_spec('interference_cli') else 'none'"
 )
+
+
+@dataclass(frozen=True)
+class _OnWorker(Held[T]):
+    future: Any
+
+    def open(self) -> T:
+        value: T = self.future.result()
+        return value
+
+
+def _for_dask(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The arguments with futures for held values, which Dask opens on the worker."""
+    return with_held_replaced(arguments, lambda held: held.future if isinstance(held, _OnWorker) else held.open())
 
 
 class ClusterRunner(LocalRunner):
@@ -105,7 +120,7 @@ class ClusterRunner(LocalRunner):
         key = f"ifx_{getattr(function, '__name__', 'part').strip('_')}-{uuid4().hex}"  # the dashboard groups by name
         if self.client.status != "running":
             raise self._lost(_DISCONNECTED)
-        return self.client.submit(on_one_blas_thread, function, *arguments, key=key)
+        return self.client.submit(on_one_blas_thread, function, *_for_dask(arguments), key=key)
 
     def _lost(self, problem: str) -> ResourceError:
         return ResourceError("cluster_failed", f"The cluster at {self.scheduler} lost this run. {problem}.")
@@ -124,51 +139,53 @@ class ClusterRunner(LocalRunner):
             raise self._lost(_DISCONNECTED)
 
         try:
-            return list(tracked(map(result, futures), label, len(futures)))
+            return list(with_progress(map(result, futures), label, len(futures)))
         except KilledWorker:
             raise self._lost("Workers kept dying on one task, usually for want of memory. See their logs") from None
         except (FutureCancelledError, OSError):
             raise self._lost(_DISCONNECTED) from None
 
-    def _parted(self, pairs: Sequence[Any], label: str) -> tuple[list[Held], list[Any]]:
-        """Leave the first of each pair on its worker, and fetch the second."""
+    def _parted(self, pairs: Sequence[Any], label: str) -> tuple[list[Held[Any]], list[Any]]:
+        """The first of each pair, left on its worker, and the second, fetched."""
         held, notes = ([self.client.submit(getitem, pair, side, pure=False) for pair in pairs] for side in (0, 1))
-        return held, self._results(notes, label)
+        return [_OnWorker(future) for future in held], self._results(notes, label)
 
     def map(self, function: Callable[..., R], calls: Calls, label: str = "") -> list[R]:
         return self._results([self._submit(function, *call) for call in calls], label)
 
-    def hold(self, function: Callable[..., Any], *arguments: Any) -> Held:
-        return self._submit(function, *arguments)
+    def hold(self, function: Callable[..., R], *arguments: Any) -> Held[R]:
+        return _OnWorker(self._submit(function, *arguments))
 
     def concurrently(self, function: Callable[[T], R], items: Sequence[T], label: str = "") -> list[R]:
         executor = ThreadPoolExecutor(min(len(items), 32))
         try:
             futures = [executor.submit(function, item) for item in items]
-            return list(tracked(map(awaited, futures), label, len(items)))
+            return list(with_progress(map(wait_for_result, futures), label, len(items)))
         finally:
             executor.shutdown(wait=False, cancel_futures=True)
 
-    def scan(self, jobs: Sequence[Job], label: str) -> tuple[list[Held], list[Any]]:
+    def scan(self, jobs: Sequence[Job[Note]], label: str) -> tuple[Batches, list[Note]]:
         batches, notes = self._parted([self._submit(_run_job, job) for job in jobs], label)
         return batches, [note for job_notes in notes for note in job_notes]
 
     def regroup(
-        self, batches: list[Held], ranges: Sequence[range], assemble: Callable[..., tuple[Panel, Any]], *arguments: Any
-    ) -> tuple[list[Held], list[Any]]:
+        self, batches: Batches, ranges: Sequence[range], assemble: Callable[..., tuple[Piece, Note]], *arguments: Any
+    ) -> tuple[list[Held[Piece]], list[Note]]:
         together = -(-len(ranges) * len(batches) // _MOST_TRANSFERS)
         pairs = []
         for start in range(0, len(ranges), together):
             group = tuple(ranges[start : start + together])
-            parcels = [self.client.submit(_cut, held, group, pure=False) for held in batches]
+            parcels = [self.client.submit(_cut, *_for_dask((held, group)), pure=False) for held in batches]
             pairs += [self._submit(_assemble, parcels, place, assemble, *arguments) for place in range(len(group))]
         batches.clear()
         return self._parted(pairs, "Joining stages")
 
-    def revised(self, pieces: list[Held], function: Callable[..., Panel], *arguments: Any) -> list[Held]:
-        return [self._submit(function, piece, *arguments) for piece in pieces]
+    def hold_each(
+        self, function: Callable[..., Piece], pieces: list[Held[Piece]], *arguments: Any
+    ) -> list[Held[Piece]]:
+        return [self.hold(function, piece, *arguments) for piece in pieces]
 
-    def replicate(self, function: Callable[..., Any], calls: Calls, label: str) -> list[Any]:
+    def replicate(self, function: Callable[..., R], calls: Calls, label: str) -> list[R]:
         return self.map(function, calls, label)
 
     def require_room(self, size: int) -> None:
@@ -177,7 +194,7 @@ class ClusterRunner(LocalRunner):
 
 @contextmanager
 def _interrupts_deferred() -> Iterator[None]:
-    """A half-started cluster cannot be closed. Its processes must leave Ctrl-C to us, too."""
+    """Holds back Ctrl-C, since a half-started cluster cannot be closed. Its processes must leave it to us, too."""
     if threading.current_thread() is not threading.main_thread() or not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -191,7 +208,7 @@ def _interrupts_deferred() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def _run_job(job: Job) -> tuple[list[Batch], list[Any]]:
+def _run_job(job: Job[Note]) -> tuple[list[Batch], list[Note]]:
     results = [task() for task in job()]
     return [batch for batch, _ in results if batch is not None], [note for _, note in results]
 

@@ -12,28 +12,45 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain, count
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from interference_cli.core.panel import Panel
-from interference_cli.core.runner import POOL, STOP, Calls, Held, Runner, parallel_map, using
 from interference_cli.errors import InputError, ResourceError
 from interference_cli.scale import machine
 from interference_cli.scale.batches import Batch, SpilledBatch
+from interference_cli.scale.runner import Calls, Held, InMemory, Runner, with_held_opened
+from interference_cli.scale.threads import POOL, STOP, parallel_map, using
+
+Note = TypeVar("Note")
+R = TypeVar("R")
 
 # A job is a stretch of input. It yields one task per chunk, and a task gives that chunk's rows and a note on them.
-Task: TypeAlias = Callable[[], tuple[Batch | None, Any]]
-Job: TypeAlias = Callable[[], Iterable[Task]]
+Task: TypeAlias = Callable[[], tuple[Batch | None, Note]]
+Job: TypeAlias = Callable[[], Iterable[Task[Note]]]
 
 _RESTING_SHARE = 0.3  # of the limit, for data at rest
 _WORKING_SHARE = 0.4  # for the work in flight; the rest is for the libraries
 _BYTES_PER_THREAD = 400 * 10**6
 
 
+class Weighable(Protocol):
+    @property
+    def nbytes(self) -> int: ...
+
+
+Piece = TypeVar("Piece", bound=Weighable)
+Batches: TypeAlias = list[Held[Sequence[Batch | SpilledBatch]]]
+
+
 @dataclass(frozen=True)
-class _SpilledPanel:
+class _OnDisk(Held[Piece]):
     path: Path
+
+    def open(self) -> Piece:
+        with self.path.open("rb") as file:
+            piece: Piece = pickle.load(file)  # our own file, in a folder that only this user can enter
+        return piece
 
 
 class LocalRunner(Runner):
@@ -68,10 +85,10 @@ class LocalRunner(Runner):
     def __exit__(self, *exception: object) -> None:
         self._exits.close()
 
-    def scan(self, jobs: Sequence[Job], label: str) -> tuple[list[Held], list[Any]]:
-        """Run every task of every job. The batches are held; the notes come back."""
+    def scan(self, jobs: Sequence[Job[Note]], label: str) -> tuple[Batches, list[Note]]:
+        """The held batches of every task of every job, and the tasks' notes."""
 
-        def run(task: Task) -> tuple[Held, Any]:
+        def run(task: Task[Note]) -> tuple[Batch | SpilledBatch | None, Note]:
             batch, note = task()
             if batch is None or self._fits(batch.size):
                 return batch, note
@@ -79,37 +96,36 @@ class LocalRunner(Runner):
                 return batch.spilled(self.scratch_file()), note
 
         results = list(parallel_map(run, chain.from_iterable(job() for job in jobs), label))
-        return [batch for batch, _ in results if batch is not None], [note for _, note in results]
+        return [InMemory([batch for batch, _ in results if batch is not None])], [note for _, note in results]
 
     def regroup(
-        self, batches: list[Held], ranges: Sequence[range], assemble: Callable[..., tuple[Panel, Any]], *arguments: Any
-    ) -> tuple[list[Held], list[Any]]:
-        """`assemble(rows, *arguments)` on each range of buckets. The panels are held, and the batches let go."""
+        self, batches: Batches, ranges: Sequence[range], assemble: Callable[..., tuple[Piece, Note]], *arguments: Any
+    ) -> tuple[list[Held[Piece]], list[Note]]:
+        """The held pieces and the notes of `assemble(rows, *arguments)` on each range of buckets. Empties `batches`."""
+        opened = [batch for held in batches for batch in held.open()]
+        batches.clear()
 
-        def run(buckets: range) -> tuple[Held, Any]:
-            panel, note = assemble([batch.within(buckets) for batch in batches], *arguments)
-            return self._rested(panel), note
+        def run(buckets: range) -> tuple[Held[Piece], Note]:
+            piece, note = assemble([batch.within(buckets) for batch in opened], *arguments)
+            return self._stored(piece), note
 
         results = list(parallel_map(run, ranges, "Joining stages"))
-        for batch in batches:
+        for batch in opened:
             if isinstance(batch, SpilledBatch):
                 batch.path.unlink()
-        batches.clear()
-        return [panel for panel, _ in results], [note for _, note in results]
+        return [piece for piece, _ in results], [note for _, note in results]
 
-    def revised(self, pieces: list[Held], function: Callable[..., Panel], *arguments: Any) -> list[Held]:
-        return list(parallel_map(lambda piece: self._rested(function(_opened(piece), *arguments)), pieces))
+    def hold_each(
+        self, function: Callable[..., Piece], pieces: list[Held[Piece]], *arguments: Any
+    ) -> list[Held[Piece]]:
+        """`function(piece, *arguments)` for each piece, held like the pieces themselves."""
+        return list(parallel_map(lambda piece: self._stored(function(piece.open(), *arguments)), pieces))
 
-    def replicate(self, function: Callable[..., Any], calls: Calls, label: str) -> list[Any]:
-        """Like `map`, for many small simulations."""
+    def replicate(self, function: Callable[..., R], calls: Calls, label: str) -> list[R]:
+        """The results of `map`, for many small simulations, which get processes."""
         from interference_cli.scale.processes import in_processes
 
-        return in_processes(function, calls, self.threads, label)
-
-    def opened(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-        return tuple(
-            [_opened(item) for item in value] if type(value) is list else _opened(value) for value in arguments
-        )
+        return in_processes(function, [with_held_opened(call) for call in calls], self.threads, label)
 
     def make_room_for(self, task_size: int) -> None:
         """From now on, run no more tasks at once than the limit has room for."""
@@ -161,21 +177,14 @@ class LocalRunner(Runner):
             self._resting += size * fits
             return fits
 
-    def _rested(self, panel: Panel) -> Held:
-        if self._fits(sum(array.nbytes for array in panel.arrays().values())):
-            return panel
+    def _stored(self, piece: Piece) -> Held[Piece]:
+        if self._fits(piece.nbytes):
+            return InMemory(piece)
         path = self.scratch_file()
         with self.writing(), path.open("wb") as file:
-            pickle.dump(panel, file, protocol=5)
-        return _SpilledPanel(path)
+            pickle.dump(piece, file, protocol=5)
+        return _OnDisk(path)
 
     def _remove_scratch(self) -> None:
         if self._scratch:
             shutil.rmtree(self._scratch, ignore_errors=True)
-
-
-def _opened(value: Any) -> Any:
-    if not isinstance(value, _SpilledPanel):
-        return value
-    with value.path.open("rb") as file:
-        return pickle.load(file)  # our own file, in a folder that only this user can enter

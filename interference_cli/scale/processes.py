@@ -9,14 +9,16 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from interference_cli.core.runner import POOL, Calls, awaited, tracked, using
+from interference_cli.scale.runner import Calls
+from interference_cli.scale.threads import POOL, using, wait_for_result, with_progress
 
 _WORTH_PROCESSES = 3.0  # seconds of work left; starting them takes about one
 
 
 def in_processes(function: Callable[..., Any], calls: Calls, workers: int, label: str) -> list[Any]:
+    """`function(*call)` for each call, in order. Processes start only if the work is worth it."""
     with using(POOL, None):
-        return list(tracked(_results(function, calls, workers), label, len(calls)))
+        return list(with_progress(_results(function, calls, workers), label, len(calls)))
 
 
 def _results(function: Callable[..., Any], calls: Calls, workers: int) -> Iterator[Any]:
@@ -32,7 +34,7 @@ def _results(function: Callable[..., Any], calls: Calls, workers: int) -> Iterat
     executor = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _leave_interrupts_to_the_parent)
     try:
         futures = [executor.submit(on_one_blas_thread, function, *call) for call in calls[done:]]
-        yield from map(awaited, futures)
+        yield from map(wait_for_result, futures)
     finally:
         executor.shutdown(cancel_futures=True)
 
@@ -42,6 +44,6 @@ def _leave_interrupts_to_the_parent() -> None:
 
 
 def on_one_blas_thread(function: Callable[..., Any], *arguments: Any) -> Any:
-    """So that sums are added in the same order as in the main process."""
+    """The function's result, with its sums added in the same order as in the main process."""
     with threadpool_limits(1):
         return function(*arguments)

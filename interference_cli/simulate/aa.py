@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from interference_cli.core.arrays import Floats, Stream, child_seed, generator
+from interference_cli.core.data.panel import Panel
 from interference_cli.core.notice import Notice
-from interference_cli.core.panel import Panel
 from interference_cli.errors import NotTestableError, UsageError, counted, listing
-from interference_cli.ingest.layouts import open_ramp_tables
-from interference_cli.ingest.ramp import Ramp, load_ramp
-from interference_cli.options import Options
-from interference_cli.report.model import Study, finite
+from interference_cli.ingest.ramp.layouts import open_ramp_tables
+from interference_cli.ingest.ramp.loading import Ramp, load_ramp
+from interference_cli.ingest.ramp.spec import RampSpec
+from interference_cli.options.declarations import Options
+from interference_cli.report.model import SimulationReport, finite
 from interference_cli.scale.choose import runner_for
-from interference_cli.simulate.models import DEFAULT_RAMP, assigned, shares_of
+from interference_cli.simulate.models import DEFAULT_RAMP, random_assignment, shares_of
 from interference_cli.simulate.power import TARGET_POWER
-from interference_cli.simulate.trials import p_values, rejection_rate, replicated
+from interference_cli.simulate.trials import p_values, rejection_rate, run_trials
 from interference_cli.workflows.loading import data_sources
 from interference_cli.workflows.results import resolution_notices, settings_of
 
@@ -25,22 +26,24 @@ _SEARCH_RANGE = (1e-3, 30.0)  # drifts tried, in standard errors
 _SEARCH_STEPS = 9  # halvings of that range on the log scale, which leave 2%
 
 
-def aa_study(data: Any, options: Options) -> Study:
+def aa_study(data: Any, options: Options) -> SimulationReport:
+    """Each outcome's false-alarm rate and detectable drift under fake ramps."""
     sources = data_sources(data)
     with runner_for(options) as runner:
-        ramp = load_ramp(open_ramp_tables(sources, options, runner), options, runner, needs_arm=False)
+        spec = options.narrowed(RampSpec)
+        ramp = load_ramp(open_ramp_tables(sources, spec, runner), spec, runner, needs_arm=False)
         stages, percentages = _fake_ramp(ramp, options)
         options = replace(options, ramp=percentages)
         panel = runner.hold(_never_treated, ramp.shards.whole, stages)
         units, means = runner.call(_described, panel)
-        found = replicated(runner, _null_trial, options.replications, panel, options)
+        found = run_trials(runner, _null_trial, options.replications, panel, options)
         if np.isnan(found).all():
             raise NotTestableError(
                 "nothing_testable",
                 f"{ramp.source}: no fake ramp on its never-treated units could be tested. There are too few of them, "
                 "or their outcomes do not change between stages.",
             )
-        drifts = replicated(runner, _smallest_drifts, min(options.replications, POWER_REPLICATIONS), panel, options)
+        drifts = run_trials(runner, _smallest_drifts, min(options.replications, POWER_REPLICATIONS), panel, options)
     labels = [ramp.stages[stage] for stage in stages]
     results = []
     for place, name in enumerate(options.outcome):
@@ -64,7 +67,7 @@ def aa_study(data: Any, options: Options) -> Study:
         notices.append(
             Notice("stage_left_out", f"The fake ramps use the stages {listing(labels)}. Choose others with --exp.")
         )
-    return Study(
+    return SimulationReport(
         command="simulate aa", settings=settings_of("aa", options), results=tuple(results), warnings=tuple(notices)
     )
 
@@ -106,7 +109,7 @@ def _described(panel: Panel) -> tuple[list[int], list[float]]:
 
 def _faked(number: int, panel: Panel, options: Options) -> tuple[Panel, Floats, int]:
     shares = shares_of(options.ramp or ())
-    treated = assigned(panel.units, shares, generator(options.seed, Stream.SIMULATION, number))
+    treated = random_assignment(panel.units, shares, generator(options.seed, Stream.SIMULATION, number))
     return replace(panel, treated=treated), shares, child_seed(options.seed, Stream.REPEAT, number)
 
 

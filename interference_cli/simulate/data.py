@@ -6,9 +6,10 @@ import numpy as np
 import polars as pl
 
 from interference_cli.core.arrays import Stream, generator
-from interference_cli.core.graph import Links
+from interference_cli.core.data.graph import Links
 from interference_cli.errors import UsageError
-from interference_cli.options import Options
+from interference_cli.ingest.graph.spec import GraphSpec
+from interference_cli.options.declarations import Options
 from interference_cli.scale.local import LocalRunner
 from interference_cli.simulate.models import DEFAULT_RAMP, DEFAULT_UNITS, STRONG_SIGNALS, World, network, shares_of
 
@@ -26,14 +27,15 @@ class Population:
 
 
 def population(options: Options, needs_graph: bool) -> Population:
+    """The units to simulate: the nodes of --edges, or numbered ones on a generated network."""
     if not options.edges:
         units = options.units or DEFAULT_UNITS
         links = network(units, options.mean_degree, generator(options.seed, Stream.NEIGHBOURS)) if needs_graph else None
         return Population(pl.int_range(units, eager=True), links)
-    from interference_cli.ingest.graphs import standalone_links
+    from interference_cli.ingest.graph.loading import standalone_links
 
     with LocalRunner() as runner:
-        links, ids = standalone_links(options, runner)
+        links, ids = standalone_links(options.edges, options.narrowed(GraphSpec), runner)
     if options.units not in (None, len(ids)):
         raise UsageError("bad_option", f"The units are the {len(ids):,} nodes of --edges; leave out --units.")
     integers = ids.cast(pl.Int64, strict=False)
@@ -41,6 +43,7 @@ def population(options: Options, needs_graph: bool) -> Population:
 
 
 def simulated_ramp(options: Options, with_edges: bool) -> tuple[pl.DataFrame, Population]:
+    """One ramp as a long table, and the units behind it."""
     signals, ramp = options.signal or (STRONG_SIGNALS[options.model],), options.ramp or DEFAULT_RAMP
     if len(signals) > 1 or len(options.common_variance) > 1:
         raise UsageError("bad_option", "simulate data takes one --signal and one --common-variance; power takes lists.")

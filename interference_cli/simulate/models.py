@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from interference_cli.core.arrays import Bools, Floats, Ints
-from interference_cli.core.graph import Links, links_from_pairs
-from interference_cli.core.panel import MAX_STAGES
+from interference_cli.core.data.graph import Links, links_from_pairs
+from interference_cli.core.data.panel import MAX_STAGES
 from interference_cli.errors import UsageError
 
 DEFAULT_RAMP = (10.0, 25.0, 50.0)
@@ -23,19 +23,20 @@ STRONG_SIGNALS = {
 
 
 def shares_of(ramp: Sequence[float]) -> Floats:
+    """The percentages as shares, which must increase."""
     shares: Floats = np.array(ramp) / 100
     if (np.diff(shares) <= 0).any() or len(shares) > MAX_STAGES:
         raise UsageError("bad_option", f"--ramp takes up to {MAX_STAGES} increasing percentages, such as 10,25,50.")
     return shares
 
 
-def assigned(units: int, shares: Floats, rng: np.random.Generator) -> Bools:
-    """Each stage is Bernoulli, and a unit once treated stays so."""
+def random_assignment(units: int, shares: Floats, rng: np.random.Generator) -> Bools:
+    """Treatments, stages by units. Each stage is Bernoulli, and a unit once treated stays so."""
     return np.asarray(rng.random(units) < shares[:, None])
 
 
 def network_edges(units: int, mean_degree: float, rng: np.random.Generator) -> tuple[Ints, Ints]:
-    """Every unit links to a few others, chosen with weights that give degrees a power-law tail of exponent 2.5."""
+    """The two ends of each edge. Every unit links to a few others, and degrees get a power-law tail of 2.5."""
     count = round(units * mean_degree / 2)
     sources = (np.arange(count) * (units / count)).astype(np.int32)
     # Rank r is drawn with density r^(-2/3). The offset keeps the largest hub to a small share of the edges.
@@ -63,7 +64,7 @@ class World:
 
     @classmethod
     def drawn(cls, units: int, shares: Floats, links: Links | None, rng: np.random.Generator) -> "World":
-        treated = assigned(units, shares, rng)
+        treated = random_assignment(units, shares, rng)
         return cls(
             treated,
             np.array([rng.normal(0.5, 1, units), rng.poisson(3, units)]),
@@ -91,7 +92,7 @@ class World:
         return np.asarray(signal * spillover + 2 * self.treated + baseline)
 
     def _marketplace(self, lift: float, noise: Floats) -> Floats:
-        """Units share a budget of 10 each in proportion to their strength, which treatment raises by `lift`."""
+        """Outcomes when units share a budget of 10 each by their strength, which treatment raises by `lift`."""
         if lift <= -1:
             raise UsageError("bad_option", "In the marketplace model --signal is a lift, and must be above -1.")
         strength = np.exp(0.1 * self.covariates.sum(axis=0) + 0.25 * noise) * (1 + lift * self.treated)

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from interference_cli.core.arrays import Floats, Stream, child_seed, generator
-from interference_cli.core.graph import Exposure, exposure_on
+from interference_cli.core.data.graph import Exposure, exposure_on
+from interference_cli.core.data.panel import Panel
 from interference_cli.core.notice import Notice
-from interference_cli.core.panel import Panel
 from interference_cli.errors import UsageError, listing
-from interference_cli.options import Options, Test
-from interference_cli.report.model import PowerStudy
+from interference_cli.options.declarations import Options, Test
+from interference_cli.report.model import PowerReport
 from interference_cli.scale.choose import runner_for
 from interference_cli.simulate.data import population
 from interference_cli.simulate.models import DEFAULT_RAMP, STRONG_SIGNALS, World, shares_of
-from interference_cli.simulate.trials import p_values, rejection_rate, replicated
+from interference_cli.simulate.trials import p_values, rejection_rate, run_trials
 from interference_cli.workflows.results import resolution_notices, settings_of
 
 TARGET_POWER = 0.8
@@ -50,7 +50,8 @@ CONTENDERS = {
 }
 
 
-def power_study(options: Options) -> PowerStudy:
+def power_study(options: Options) -> PowerReport:
+    """Each test's power at each signal and common variance."""
     tests = options.tests or (("horizontal",) if options.model == "marketplace" else ("horizontal", "vertical"))
     if unknown := [name for name in tests if name not in CONTENDERS]:
         raise UsageError("bad_option", f"--tests has no {listing(unknown)}. Choose from {listing(CONTENDERS)}.")
@@ -60,7 +61,7 @@ def power_study(options: Options) -> PowerStudy:
     exposure = None if units.links is None else exposure_on(units.links, "fraction")
     with runner_for(options) as runner:
         held = runner.hold(_same, exposure)
-        found = replicated(runner, trial, options.replications, held, replace(options, edges=()))
+        found = run_trials(runner, trial, options.replications, held, replace(options, edges=()))
     points = []
     for (place, name), (column, (variance, signal)) in product(enumerate(tests), enumerate(_grid(options))):
         power, low, high = rejection_rate(found[:, place, column], options.alpha)
@@ -72,7 +73,7 @@ def power_study(options: Options) -> PowerStudy:
         if share
     ]
     curves = [points[start : start + len(signals)] for start in range(0, len(points), len(signals))]
-    return PowerStudy(
+    return PowerReport(
         command="simulate power",
         settings=settings_of("power", options),
         results=tuple(points),
@@ -85,7 +86,7 @@ def power_study(options: Options) -> PowerStudy:
 
 
 def _same(value: Any) -> Any:
-    """Holding the graph sends it to a cluster once, not with every batch."""
+    """The value itself. Holding the graph sends it to a cluster once, not with every batch."""
     return value
 
 
@@ -94,7 +95,7 @@ def _grid(options: Options) -> list[tuple[float, float]]:
 
 
 def trial(number: int, exposure: Exposure | None, options: Options) -> Floats:
-    """Tests by grid points. The points are outcomes of one ramp, so they share its draws and its permutations."""
+    """One ramp's p-values, tests by grid points. The points share its draws and its permutations."""
     shares = shares_of(options.ramp or DEFAULT_RAMP)
     links = None if exposure is None else exposure.neighbours
     world = World.drawn(options.units or 0, shares, links, generator(options.seed, Stream.SIMULATION, number))

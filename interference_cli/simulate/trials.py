@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from interference_cli.core.arrays import Floats
-from interference_cli.core.census import take_census
-from interference_cli.core.graph import Exposure
-from interference_cli.core.panel import Panel
+from interference_cli.core.data.graph import Exposure
+from interference_cli.core.data.panel import Panel
 from interference_cli.core.pvalues import rejects
-from interference_cli.core.shards import Shards
 from interference_cli.errors import NotTestableError
-from interference_cli.options import Options, Test
+from interference_cli.options.declarations import Options, Test
 from interference_cli.scale.local import LocalRunner
 from interference_cli.workflows.analysis import Analysis
 
@@ -21,18 +19,16 @@ _BATCH = 10
 
 
 def p_values(test: Test, panel: Panel, exposure: Exposure | None, options: Options, seed: int) -> Floats:
-    """One per outcome, from the same code that the commands run. NaN where there is nothing to test."""
-    shards = Shards.of(panel)
-    labels = [str(stage) for stage in range(len(panel.treated))]
-    analysis = Analysis(test, options, shards, take_census(shards), labels, None if exposure is None else [exposure])
+    """A p-value per outcome, from the same code that the commands run. NaN where there is nothing to test."""
+    analysis = Analysis.of_panel(test, options, panel, None if exposure is None else [exposure])
     try:
         evidence = analysis.evidence(seed, options.permutations)
     except NotTestableError:
         return np.full(len(panel.outcomes), np.nan)
-    return np.array([np.nan if item.reason else item.p_value for (item,) in evidence])
+    return np.array([np.nan if item.overall.reason else item.overall.p_value for item in evidence])
 
 
-def replicated(runner: LocalRunner, trial: Callable[..., Any], count: int, *arguments: Any) -> Floats:
+def run_trials(runner: LocalRunner, trial: Callable[..., Any], count: int, *arguments: Any) -> Floats:
     """`trial(number, *arguments)` for each number below `count`, stacked."""
     calls = [(trial, range(start, min(start + _BATCH, count)), *arguments) for start in range(0, count, _BATCH)]
     return np.concatenate(runner.replicate(_batch, calls, "Simulating"))

@@ -4,20 +4,25 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from interference_cli.core.census import Census
-from interference_cli.core.effects import Effects, estimate_effects
-from interference_cli.core.horizontal import HorizontalSpec, horizontal_test, with_spillover
-from interference_cli.core.horizontal_statistics import MAX_PAIRWISE_STAGES
-from interference_cli.core.matching import Matching
+from interference_cli.core.data.census import Census, take_census
+from interference_cli.core.data.panel import Panel
+from interference_cli.core.data.selection import Selection, select
+from interference_cli.core.data.shards import Shards
+from interference_cli.core.estimates.effects import Effects, estimate_effects
+from interference_cli.core.evidence import OutcomeEvidence
+from interference_cli.core.horizontal.matching import Matching
+from interference_cli.core.horizontal.procedure import horizontal_test, with_spillover
+from interference_cli.core.horizontal.spec import HorizontalSpec
+from interference_cli.core.horizontal.statistics import MAX_PAIRWISE_STAGES
 from interference_cli.core.notice import Notice
-from interference_cli.core.pvalues import Evidence
-from interference_cli.core.runner import Held
-from interference_cli.core.shards import Shards
-from interference_cli.core.view import View, view_of
 from interference_cli.errors import NotTestableError, UsageError, counted, listing
-from interference_cli.options import Options, Test
+from interference_cli.options.declarations import Options, Test
+from interference_cli.scale.runner import Held, InMemory
+
+if TYPE_CHECKING:
+    from interference_cli.core.data.graph import Exposure
 
 
 @dataclass(frozen=True)
@@ -27,8 +32,14 @@ class Analysis:
     shards: Shards
     census: Census
     labels: Sequence[str]
-    exposures: Held | None = None
+    exposures: "Held[Sequence[Exposure]] | None" = None
     uneven_presence: bool = False
+
+    @classmethod
+    def of_panel(cls, test: Test, options: Options, panel: Panel, exposures: Sequence["Exposure"] | None) -> "Analysis":
+        """An analysis of arrays that are already in memory, as simulations make them."""
+        shards, labels = Shards.of(panel), [str(stage) for stage in range(len(panel.treated))]
+        return cls(test, options, shards, take_census(shards), labels, InMemory(exposures) if exposures else None)
 
     @property
     def is_paper(self) -> bool:
@@ -75,7 +86,7 @@ class Analysis:
         return [stage for stage, share in enumerate(shares) if share < 1 or self.focal != "random"]
 
     @cached_property
-    def view(self) -> View:
+    def selection(self) -> Selection:
         stages = self.stages
         if self.test == "vertical" and self.options.allocation is not None and len(stages) > 1:
             raise UsageError("bad_option", "--allocation is for one stage. Choose one with --exp, or leave it out.")
@@ -84,21 +95,26 @@ class Analysis:
                 "bad_option",
                 f"--statistic {self.statistic} takes up to {MAX_PAIRWISE_STAGES} stages. Use trend or anova, or --exp.",
             )
-        return view_of(self.shards, self.census, stages, self.options.transform)
+        return select(self.shards, self.census, stages, self.options.transform)
 
     @cached_property
     def effects(self) -> list[Effects]:
         contrasted = [place for place, stage in enumerate(self.stages) if 0 < self.census.shares[stage] < 1]
-        return estimate_effects(self.shards, self.view, (contrasted[0], contrasted[-1]) if contrasted[1:] else None)
+        return estimate_effects(
+            self.shards, self.selection, (contrasted[0], contrasted[-1]) if contrasted[1:] else None
+        )
 
     @cached_property
-    def steps(self) -> list[list[Effects]]:
-        """By pair of stages and outcome: the first against the last, and then each against the next."""
-        pairs = list(pairwise(range(len(self.stages)))) if len(self.stages) > 2 else []
-        return [self.effects, *(estimate_effects(self.shards, self.view, pair) for pair in pairs)]
+    def _neighbouring_effects(self) -> dict[tuple[int, int], list[Effects]]:
+        pairs = pairwise(range(len(self.stages))) if len(self.stages) > 2 else ()
+        return {pair: estimate_effects(self.shards, self.selection, pair) for pair in pairs}
+
+    def steps(self, outcome: int) -> list[Effects]:
+        """One outcome's effects by pair of stages: the first against the last, and then each against the next."""
+        return [self.effects[outcome], *(effects[outcome] for effects in self._neighbouring_effects.values())]
 
     def prepare(self) -> "Analysis":
-        """Do the passes that all runs share, and raise now if the test cannot run at all."""
+        """This analysis, once the passes that all runs share are done. Raises now if the test cannot run at all."""
         _ = self.effects
         return self
 
@@ -119,29 +135,32 @@ class Analysis:
 
     def evidence(
         self, seed: int, permutations: int, outcomes: Sequence[int] | None = None, spillover: bool = True
-    ) -> list[list[Evidence]]:
-        """By outcome and graph. `spillover` is off where the vertical test runs beside this one anyway."""
-        chosen = range(len(self.view.outcomes)) if outcomes is None else outcomes
-        view = replace(self.view, outcomes=tuple(chosen), transforms=tuple(self.view.transforms[n] for n in chosen))
+    ) -> list[OutcomeEvidence]:
+        """One run's evidence on each outcome. `spillover` is off where the vertical test runs beside this one."""
+        chosen = range(len(self.selection.outcomes)) if outcomes is None else outcomes
+        selection = replace(
+            self.selection, outcomes=tuple(chosen), transforms=tuple(self.selection.transforms[n] for n in chosen)
+        )
         if self.test == "vertical":
-            return self._vertical(view, self.statistic, self.focal, seed, permutations, self.options.allocation)
+            return self._vertical(selection, self.statistic, self.focal, seed, permutations, self.options.allocation)
         options, controls = self.options, self.controls
         matching = Matching(
             options.matching, controls if isinstance(controls, int) else None, options.caliper, options.match_on_edges
         )
         spec = HorizontalSpec(self.statistic, matching, not self.is_paper, permutations, seed, self.uneven_presence)
         shares = [self.effects[number].shares for number in chosen]
-        drift = horizontal_test(self.shards, self.census, view, shares, self.exposures, spec)
+        drift = horizontal_test(self.shards, self.census, selection, shares, self.exposures, spec)
         if not spillover or self.exposures is None or self.is_paper or self.statistic != "trend":
             return drift
-        scores = self._vertical(view, "score", "designed", seed, permutations, None)
-        return [list(map(with_spillover, *pair)) for pair in zip(drift, scores, strict=True)]
+        scores = self._vertical(selection, "score", "designed", seed, permutations, None)
+        return list(map(with_spillover, drift, scores))
 
     def _vertical(
-        self, view: View, statistic: Any, focal: str, seed: int, permutations: int, allocation: float | None
-    ) -> list[list[Evidence]]:
-        from interference_cli.core.vertical import VerticalSpec, vertical_test
+        self, selection: Selection, statistic: Any, focal: str, seed: int, permutations: int, allocation: float | None
+    ) -> list[OutcomeEvidence]:
+        from interference_cli.core.vertical.procedure import VerticalSpec, vertical_test
 
+        assert self.exposures is not None
         return vertical_test(
-            self.shards, view, self.exposures, VerticalSpec(statistic, focal, permutations, seed, allocation)
+            self.shards, selection, self.exposures, VerticalSpec(statistic, focal, permutations, seed, allocation)
         )

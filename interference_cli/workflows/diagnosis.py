@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from interference_cli.core import diagnostics
-from interference_cli.core.cohorts import CohortGap, cohort_gaps
-from interference_cli.core.diagnostics import Diagnostic
+from interference_cli.core.checks import diagnostics
+from interference_cli.core.checks.cohorts import CohortGap, cohort_gaps
+from interference_cli.core.checks.diagnostics import Diagnostic
 from interference_cli.core.notice import Notice
 from interference_cli.core.pvalues import rejects
 from interference_cli.errors import UsageError, counted, listing
 from interference_cli.report.model import Result
+from interference_cli.workflows import verdicts
 from interference_cli.workflows.analysis import Analysis
 
 
@@ -18,13 +19,13 @@ def cohort_gaps_of(analysis: Analysis) -> Sequence[CohortGap | None]:
     if analysis.test == "vertical":
         return [None] * len(analysis.effects)
     shares = analysis.census.shares[analysis.stages]
-    return cohort_gaps(analysis.shards, analysis.view, shares, analysis.options.seed, analysis.uneven_presence)
+    return cohort_gaps(analysis.shards, analysis.selection, shares, analysis.options.seed, analysis.uneven_presence)
 
 
-def diagnosed(
+def diagnostics_of(
     analysis: Analysis, result: Result, number: int, gap: CohortGap | None, smallest_p: float
 ) -> list[Diagnostic]:
-    """`number` is the outcome's place among the analysis's."""
+    """The diagnostics that fire for one result. `number` is its outcome's place among the analysis's."""
     census, effects, sizes, alpha = analysis.census, analysis.effects[number], result.sizes, analysis.options.alpha
     labels, present = [stage.label for stage in result.stages], census.present[analysis.stages]
     found = [diagnostics.differential_missingness(effects, labels, present, census.treated[analysis.stages])]
@@ -38,9 +39,9 @@ def diagnosed(
     elif result.p_value is not None:
         drifted = rejects(max(result.p_time or 0, result.p_role or 0), alpha)
         found += [
-            diagnostics.carryover(effects, gap, drifted, labels),
-            diagnostics.scale_shift([step[number] for step in analysis.steps], labels) if drifted else None,
-            diagnostics.same_allocation(sizes["sets_across_allocations"]),
+            verdicts.carryover(effects, gap, drifted, labels),
+            verdicts.scale_shift(analysis.steps(number), labels) if drifted else None,
+            verdicts.same_allocation(sizes["sets_across_allocations"]),
             diagnostics.heavy_tail(effects),
             diagnostics.few_units(sizes["sets"], "treated units"),
         ]
@@ -51,7 +52,10 @@ def diagnosed(
 
 
 def sample_ratio_notices(analysis: Analysis) -> list[Notice]:
-    """The plan may run ahead of the data, so that one cron line serves a ramp from start to end."""
+    """A notice for each stage that is off --planned.
+
+    The plan may run ahead of the data, so that one cron line serves a ramp from start to end.
+    """
     labels, census = analysis.labels, analysis.census
     if analysis.options.planned is None:
         return []

@@ -7,33 +7,30 @@ from typing import Any
 import numpy as np
 
 from interference_cli.core.arrays import Floats
-from interference_cli.core.effects import Difference, Effects
+from interference_cli.core.estimates.differences import Difference
+from interference_cli.core.estimates.effects import Effects
+from interference_cli.core.evidence import Repeats
 from interference_cli.core.notice import Notice
-from interference_cli.core.pvalues import SPILLOVER_SHARE, Evidence, adjusted, merged, rejects, summed
-from interference_cli.options import RUN_ONLY, Options, names_for
-from interference_cli.report import wording
-from interference_cli.report.model import Drift, GraphResult, Histogram, Result, Spread, Stage, Verdict, finite
+from interference_cli.core.pvalues import rejects
+from interference_cli.options.declarations import RUN_ONLY, Options, edge_names, names_for
+from interference_cli.report.model import Drift, GraphResult, Histogram, Result, Spread, Stage, finite
 from interference_cli.workflows.analysis import Analysis
-from interference_cli.workflows.diagnosis import cohort_gaps_of, diagnosed
+from interference_cli.workflows.diagnosis import cohort_gaps_of, diagnostics_of
 
 _BINS = 40
 
-Runs = Sequence[Sequence[Evidence]]  # one outcome's evidence, by repeat and graph
-
 
 def results_of(
-    analysis: Analysis, runs: Sequence[Runs], graph_names: Sequence[str], alpha_each: float, rule: str | None = None
+    analysis: Analysis, evidence: Sequence[Repeats], graph_names: Sequence[str], alpha_each: float
 ) -> tuple[list[Result], list[Notice]]:
     """One result per outcome, not yet corrected for the others. `alpha_each` is what that correction will leave."""
     results, notices = [], []
     gaps = cohort_gaps_of(analysis)
     for number, (name, repeats, effects) in enumerate(
-        zip(analysis.options.outcome, runs, analysis.effects, strict=True)
+        zip(analysis.options.outcome, evidence, analysis.effects, strict=True)
     ):
-        overall = [summed(by_graph) for by_graph in repeats]
-        result = _tested(_described(analysis, name, effects), overall, repeats, graph_names, rule)
-        smallest_p = merged([1.0 if item.reason else item.smallest_p for item in overall], rule or "")
-        found = diagnosed(analysis, result, number, gaps[number], smallest_p)
+        result = _tested(_described(analysis, name, effects), repeats, graph_names)
+        found = diagnostics_of(analysis, result, number, gaps[number], repeats.smallest_p)
         can_reject = all(item.code != "cannot_reject" for item in found)
         notices += [Notice(item.code, item.message, name) for item in found]
         results.append(
@@ -48,6 +45,7 @@ def results_of(
 
 
 def name_of(choice: Any) -> str:
+    """The name of a built-in choice, or of the user's function."""
     return choice if isinstance(choice, str) else str(getattr(choice, "__name__", "custom"))
 
 
@@ -88,49 +86,34 @@ def _described(analysis: Analysis, name: str, effects: Effects) -> Result:
     )
 
 
-def _tested(
-    result: Result, overall: Sequence[Evidence], repeats: Runs, graph_names: Sequence[str], rule: str | None
-) -> Result:
-    testable = sorted((item for item in overall if item.reason is None), key=lambda item: (item.p_value, -item.z))
-    if not testable:
-        return replace(result, reason=overall[0].reason, sizes=overall[0].sizes)
-    typical = testable[len(testable) // 2]  # of several repeats, the median one is shown
-    parts = {
-        f"p_{name}": merged(
-            [item.p_values.get(name, 1.0) if item.reason is None else 1.0 for item in overall], rule or ""
-        )
-        for name in typical.distributions
-        if name != "auxiliary"
-    }
+def _tested(result: Result, repeats: Repeats, graph_names: Sequence[str]) -> Result:
+    """The result with the test's own figures. Of several repeats, the median one's statistic is shown."""
+    typical = repeats.typical
+    if typical.reason:
+        return replace(result, reason=typical.reason, sizes=typical.sizes)
     compared = graph_names if len(graph_names) > 1 else ()
-    graphs = [_graph_result(name, [run[place] for run in repeats], rule) for place, name in enumerate(compared)]
-    p_values = _p_values(overall)
+    graphs = [_graph_result(name, repeats.on_graph(place)) for place, name in enumerate(compared)]
     return replace(
         result,
         observed=float(typical.main[0]),
-        p_value=merged(p_values, rule or ""),
+        p_value=repeats.p_value,
         permutations=len(typical.main) - 1,
         z=typical.z,
-        p_time=parts.get("p_time"),
-        p_role=parts.get("p_role"),
-        p_spillover=parts.get("p_spillover"),
+        p_time=repeats.p_value_under("time"),
+        p_role=repeats.p_value_under("role"),
+        p_spillover=repeats.p_value_under("spillover"),
         sizes=typical.sizes,
         histogram=_histogram(typical.main[1:]),
         graphs=tuple(sorted(graphs, key=lambda g: (g.p_value or 2, -(g.z or 0)))),
-        spread=spread_of(p_values, rule) if rule else None,
+        spread=spread_of(repeats.each(lambda item: item.p_value), repeats.rule) if repeats.rule else None,
     )
 
 
-def _p_values(evidence: Sequence[Evidence]) -> list[float]:
-    """A repeat that could not be tested counts as no evidence: dropping it would favour small values."""
-    return [1.0 if item.reason else item.p_value for item in evidence]
-
-
-def _graph_result(name: str, repeats: Sequence[Evidence], rule: str | None) -> GraphResult:
-    scores = [item.z for item in repeats if item.reason is None]
+def _graph_result(name: str, repeats: Repeats) -> GraphResult:
+    scores = [run.overall.z for run in repeats.runs if run.overall.reason is None]
     if not scores:
         return GraphResult(name=name, p_value=None, z=None)
-    return GraphResult(name=name, p_value=merged(_p_values(repeats), rule or ""), z=float(np.mean(scores)))
+    return GraphResult(name=name, p_value=repeats.p_value, z=float(np.mean(scores)))
 
 
 def spread_of(p_values: Sequence[float], rule: str) -> Spread:
@@ -147,7 +130,7 @@ def _histogram(null: Floats) -> Histogram | None:
 
 
 def _detectable(effects: Effects, result: Result, alpha: float) -> float | None:
-    """From the units that the test really compared, which under the paper's preset are few of the controls."""
+    """The detectable drift, from the units really compared, which under the paper's preset are few of the controls."""
     if result.p_value is None or result.test != "horizontal" or effects.drift is None:
         return None
     used = [
@@ -157,28 +140,8 @@ def _detectable(effects: Effects, result: Result, alpha: float) -> float | None:
     return finite(Difference.between(*used).detectable(alpha)) if min(s.count for s in used) > 1 else None
 
 
-def decided(results: Sequence[Result], alpha: float, correction: str = "holm") -> list[Result]:
-    """Correct across all results, and give each its verdict and next step."""
-    decisions = []
-    for result, p in zip(results, adjusted([result.p_value for result in results], correction), strict=True):
-        verdict: Verdict = "not_testable" if p is None else "interference" if rejects(p, alpha) else "no_evidence"
-        if verdict == "interference" and _has_other_cause(result, alpha):
-            verdict = "drift_other_cause"
-        result = replace(result, p_adjusted=p, reject=rejects(p, alpha), verdict=verdict)
-        decisions.append(replace(result, next_step=wording.next_step(result)))
-    return decisions
-
-
-def _has_other_cause(result: Result, alpha: float) -> bool:
-    if {"absent_rows", "differential_missingness"} <= set(result.diagnostics):
-        return bool(result.other_causes)  # treatment decides who has a row, so not even the graph can be believed
-    # At the share of alpha that each has in its row's p-value.
-    confirmed = rejects(result.p_vertical, alpha / 2) or rejects(result.p_spillover, alpha * SPILLOVER_SHARE)
-    return result.test == "horizontal" and bool(result.other_causes) and not confirmed
-
-
 def resolution_notices(permutations: int, multiple: float, alpha: float) -> list[Notice]:
-    """`multiple` is how many times the smallest p-value the corrections can make of it."""
+    """A notice if B is too small to reject, when corrections can multiply the smallest p-value by `multiple`."""
     if rejects(multiple / (permutations + 1), alpha):
         return []
     return [
@@ -198,5 +161,5 @@ def settings_of(command: str, options: Options) -> dict[str, Any]:
     if "where" in settings:
         settings["where"] = [f"{column}={value}" for column, value in options.where]
     if "edges" in settings:
-        settings["edges"] = options.edge_names
+        settings["edges"] = edge_names(options.edges)
     return settings

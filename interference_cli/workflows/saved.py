@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from interference_cli.core.notice import Notice
-from interference_cli.core.pvalues import merged, merging_cost
+from interference_cli.core.pvalues import merged_p_value, merging_cost
 from interference_cli.errors import InputError, UsageError, listing
-from interference_cli.ingest.locations import is_path, matches
-from interference_cli.options import Options
+from interference_cli.ingest.files.finding import expand_pattern, is_path
+from interference_cli.options.declarations import Options
 from interference_cli.report.model import Drift, Histogram, Report, Result, Stage
 from interference_cli.version import SCHEMA_VERSION
-from interference_cli.workflows.results import decided, resolution_notices, spread_of
+from interference_cli.workflows.results import resolution_notices, spread_of
+from interference_cli.workflows.verdicts import with_verdicts
 
 T = TypeVar("T")
 
@@ -29,9 +30,10 @@ class _Saved:
 
 
 def merge_saved(sources: Sequence[Any], options: Options) -> Report:
+    """One report from saved runs of one test on the same data."""
     if not sources:
         raise UsageError("missing_data", "--results needs the JSON files to merge.")
-    sources = [found for item in sources for found in (matches(os.fspath(item)) if is_path(item) else [item])]
+    sources = [found for item in sources for found in (expand_pattern(os.fspath(item)) if is_path(item) else [item])]
     runs = [_read(source, number) for number, source in enumerate(sources, 1)]
     for other in runs[1:]:
         _require_alike(runs[0], other)
@@ -47,7 +49,7 @@ def merge_saved(sources: Sequence[Any], options: Options) -> Report:
             "alpha": options.alpha,
             "transform": runs[0].transform,
         },
-        results=tuple(decided(results, options.alpha)),
+        results=tuple(with_verdicts(results, options.alpha)),
         warnings=tuple(dict.fromkeys([*(notice for run in runs for notice in run.warnings), *too_few])),
     )
 
@@ -84,7 +86,7 @@ def _read(source: Any, number: int) -> _Saved:
 
 
 def _record(kind: type[T], entry: Mapping[str, Any]) -> T:
-    """Keys that a later release added are passed over."""
+    """The record behind a JSON object. Keys that a later release added are passed over."""
     return kind(**{item.name: entry[item.name] for item in fields(kind) if item.name in entry})  # type: ignore[arg-type]
 
 
@@ -135,11 +137,11 @@ def _merged(results: Sequence[Result], rule: str) -> Result:
 
     def part(name: str) -> float | None:
         found = [getattr(result, name) for result in results]
-        return merged([p or 1.0 for p in found], rule) if any(found) else None
+        return merged_p_value([p or 1.0 for p in found], rule) if any(found) else None
 
     return replace(
         tested[len(tested) // 2],
-        p_value=merged(p_values, rule),
+        p_value=merged_p_value(p_values, rule),
         spread=spread_of(p_values, rule),
         p_time=part("p_time"),
         p_role=part("p_role"),

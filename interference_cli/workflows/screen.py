@@ -8,30 +8,29 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from interference_cli.core.evidence import OutcomeEvidence, Repeats
 from interference_cli.core.notice import Notice
-from interference_cli.core.pvalues import Evidence, rejects, summed
-from interference_cli.core.runner import tracked
+from interference_cli.core.pvalues import rejects
 from interference_cli.errors import IfxError, InputError, NotTestableError, ResourceError, without_query
-from interference_cli.ingest.columns import plain
-from interference_cli.ingest.layouts import distinct_values, open_ramp_tables
-from interference_cli.ingest.locations import is_path, matches
-from interference_cli.ingest.ramp import source_name
-from interference_cli.ingest.tables import RememberedTable, Room, Table
-from interference_cli.options import MAX_PERMUTATIONS, Options, Test
-from interference_cli.paths import is_data_file
+from interference_cli.ingest.files.finding import expand_pattern, is_path
+from interference_cli.ingest.files.names import is_data_file
+from interference_cli.ingest.formats.columns import plain_name
+from interference_cli.ingest.formats.tables import CachedTable, MemoryBudget, Table
+from interference_cli.ingest.graph.spec import EdgeSource
+from interference_cli.ingest.ramp.layouts import distinct_values, open_ramp_tables
+from interference_cli.ingest.ramp.loading import source_name
+from interference_cli.ingest.ramp.spec import RampSpec
+from interference_cli.options.declarations import MAX_PERMUTATIONS, Options, Test
 from interference_cli.report.model import GRAVEST_FIRST, RampSummary, Report, Result
 from interference_cli.scale.choose import runner_for
 from interference_cli.scale.local import LocalRunner
+from interference_cli.scale.threads import with_progress
 from interference_cli.workflows.analysis import Analysis
 from interference_cli.workflows.diagnosis import sample_ratio_notices
-from interference_cli.workflows.loading import EdgeSources, data_sources, load, located_edges
-from interference_cli.workflows.results import (
-    decided,
-    resolution_notices,
-    results_of,
-    settings_of,
-)
+from interference_cli.workflows.loading import data_sources, load_with_graphs, located_edges
+from interference_cli.workflows.results import resolution_notices, results_of, settings_of
 from interference_cli.workflows.single import analysis_of
+from interference_cli.workflows.verdicts import with_verdicts
 
 _PROMISING = 5  # a p-value this many steps from the smallest possible earns more permutations
 _HEADROOM = 4  # the smallest p-value is then this many times below what the correction asks for
@@ -53,12 +52,13 @@ class _Rows:
 
 
 def run_screen(data: Any, options: Options) -> Report:
+    """The ranked report of every ramp and outcome in the data."""
     sources, rows, many = data_sources(data), _Rows(), bool(options.by or options.each)
     with runner_for(options) as runner:
         edges = located_edges(options, runner)
         candidates = _candidates(sources, options, runner)
         family = len(candidates) * len(options.outcome) * (2 if options.graph_count else 1)
-        for candidate in tracked(candidates, "Screening", len(candidates)):
+        for candidate in with_progress(candidates, "Screening", len(candidates)):
             try:
                 with runner.one_ramp():
                     found = _screened(candidate, edges, family, runner)
@@ -70,7 +70,7 @@ def run_screen(data: Any, options: Options) -> Report:
             rows.notices += [replace(notice, ramp=candidate.name) if many else notice for notice in found.notices]
             rows.inputs += [replace(summary, ramp=candidate.name) for summary in found.inputs]
     ranked = sorted(
-        decided(rows.results, options.alpha, options.correction),
+        with_verdicts(rows.results, options.alpha, options.correction),
         key=lambda result: (GRAVEST_FIRST.index(result.verdict), result.p_value or 1, -(result.z or 0)),
     )
     return Report(
@@ -83,23 +83,24 @@ def run_screen(data: Any, options: Options) -> Report:
 
 
 def _candidates(sources: Sequence[Any], options: Options, runner: LocalRunner) -> list[_Candidate]:
+    spec = options.narrowed(RampSpec)
     if options.each:
         return [
-            _Candidate(name, partial(open_ramp_tables, [source], options, runner), options)
+            _Candidate(name, partial(open_ramp_tables, [source], spec, runner), options)
             for name, source in _each(sources).items()
         ]
-    tables = open_ramp_tables(sources, options, runner)
+    tables = open_ramp_tables(sources, spec, runner)
     if options.by is None:
         return [_Candidate(source_name(tables), lambda: tables, options)]
     if runner.in_process:
-        room = Room(runner.memory * _REMEMBERED_SHARE)
-        tables = [RememberedTable(table, room) for table in tables]
-    shared = tuple(condition for condition in options.where if plain(condition[0]) != plain(options.by))
+        room = MemoryBudget(runner.memory * _REMEMBERED_SHARE)
+        tables = [CachedTable(table, room) for table in tables]
+    shared = tuple(condition for condition in options.where if plain_name(condition[0]) != plain_name(options.by))
     return [
         _Candidate(
             value or "(blank)", partial(_holding, tables, files), replace(options, where=(*shared, (options.by, value)))
         )
-        for value, files in distinct_values(tables, options.by, options, runner).items()
+        for value, files in distinct_values(tables, options.by, spec, runner).items()
     ]
 
 
@@ -119,7 +120,7 @@ def _each(sources: Sequence[Any]) -> dict[str, Any]:
             continue  # _SUCCESS or last night's report, brought along by a shell's pattern
         is_collection = len(sources) == 1 and os.path.isdir(path)
         try:
-            paths = matches(os.path.join(glob.escape(path), "*") if is_collection else path)
+            paths = expand_pattern(os.path.join(glob.escape(path), "*") if is_collection else path)
         except IfxError:
             paths = [path]  # its row will say so
         named |= {without_query(found): found for found in paths}
@@ -139,16 +140,16 @@ def _failed(candidate: _Candidate, error: IfxError) -> _Rows:
     )
 
 
-def _screened(candidate: _Candidate, edges: EdgeSources, family: int, runner: LocalRunner) -> _Rows:
+def _screened(candidate: _Candidate, edges: Sequence[EdgeSource], family: int, runner: LocalRunner) -> _Rows:
     options = candidate.options
-    loaded = load(candidate.tables(), edges, options, runner)
+    loaded = load_with_graphs(candidate.tables(), edges, options, runner)
     tests: list[Test] = ["horizontal", "vertical"] if options.graph_count else ["horizontal"]
     analyses = [analysis_of(test, loaded, options) for test in tests]
     ratio = sample_ratio_notices(analyses[0])
     notices, by_test, obstacles = [*loaded.notices, *ratio], [], []
     for analysis in analyses:
         try:
-            runs = [[evidence] for evidence in _evidence(analysis.prepare(), family)]
+            runs = [Repeats([evidence]) for evidence in _evidence(analysis.prepare(), family)]
         except NotTestableError as error:
             obstacles.append(error)
             continue
@@ -170,15 +171,15 @@ def _raised(family: int, options: Options) -> int:
     return min(MAX_PERMUTATIONS, math.ceil(_HEADROOM * family / options.alpha) - 1)
 
 
-def _evidence(analysis: Analysis, family: int) -> list[list[Evidence]]:
-    """A p-value at or under a fixed threshold t is replaced by one with more permutations.
+def _evidence(analysis: Analysis, family: int) -> list[OutcomeEvidence]:
+    """Each outcome's evidence, from more permutations where p is at or under a fixed threshold t.
 
-    That keeps it valid. The result is at most a < t only if the longer run's is, and at most a >= t only if the
-    first run's is; each has probability at most a.
+    That keeps it valid. The result is at most a < t only if the longer run's is, and at most a >= t only if the first
+    run's is; each has probability at most a.
     """
     options = analysis.options
     evidence = analysis.evidence(options.seed, options.permutations, spillover=False)
-    overall = [summed(by_graph) for by_graph in evidence]
+    overall = [outcome.overall for outcome in evidence]
     threshold = _PROMISING / (options.permutations + 1)
     promising = [n for n, item in enumerate(overall) if item.reason is None and rejects(item.p_value, threshold)]
     if promising and (more := _raised(family, options)) > options.permutations:

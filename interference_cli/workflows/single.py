@@ -4,35 +4,33 @@ from dataclasses import replace
 from typing import Any
 
 from interference_cli.core.arrays import Stream, child_seed
-from interference_cli.core.pvalues import SPILLOVER_SHARE, merging_cost
+from interference_cli.core.evidence import SPILLOVER_SHARE, OutcomeEvidence, Repeats
+from interference_cli.core.pvalues import merging_cost
 from interference_cli.errors import NotTestableError
-from interference_cli.ingest.layouts import open_ramp_tables
-from interference_cli.options import Options, Test
+from interference_cli.ingest.ramp.layouts import open_ramp_tables
+from interference_cli.ingest.ramp.spec import RampSpec
+from interference_cli.options.declarations import Options, Test
 from interference_cli.report.model import Report
 from interference_cli.scale.choose import runner_for
 from interference_cli.workflows.analysis import Analysis
 from interference_cli.workflows.diagnosis import sample_ratio_notices
-from interference_cli.workflows.loading import Loaded, data_sources, load, located_edges
-from interference_cli.workflows.results import (
-    decided,
-    name_of,
-    resolution_notices,
-    results_of,
-    settings_of,
-)
+from interference_cli.workflows.loading import LoadedRamp, data_sources, load_with_graphs, located_edges
+from interference_cli.workflows.results import name_of, resolution_notices, results_of, settings_of
+from interference_cli.workflows.verdicts import with_verdicts
 
 
-def analysis_of(test: Test, loaded: Loaded, options: Options) -> Analysis:
+def analysis_of(test: Test, loaded: LoadedRamp, options: Options) -> Analysis:
     ramp = loaded.ramp
     return Analysis(test, options, ramp.shards, ramp.census, ramp.stages, loaded.exposures, ramp.uneven_presence)
 
 
 def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
+    """The report of one test on one ramp; under `aggregate`, merged over repeats."""
     sources, repeated = data_sources(data), command == "aggregate"
     seeds = [child_seed(options.seed, Stream.REPEAT, n) for n in range(options.repeats)] if repeated else [options.seed]
     with runner_for(options) as runner:
         edges = located_edges(options, runner)
-        loaded = load(open_ramp_tables(sources, options, runner), edges, options, runner)
+        loaded = load_with_graphs(open_ramp_tables(sources, options.narrowed(RampSpec), runner), edges, options, runner)
         analysis = analysis_of(test, loaded, options)
         ratio = sample_ratio_notices(analysis)
         try:
@@ -40,7 +38,7 @@ def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
         except NotTestableError as error:
             raise NotTestableError(error.code, f"{loaded.ramp.source}: {error.message}") from None
 
-        def run(seed: int) -> Any:
+        def run(seed: int) -> list[OutcomeEvidence]:
             return analysis.evidence(seed, options.permutations)
 
         if len(seeds) == 1 or callable(options.statistic) or callable(options.exposure):
@@ -49,8 +47,8 @@ def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
             by_repeat = runner.concurrently(run, seeds, "Repeating")
         names = [graph.name for graph in loaded.summary.graphs]
         alpha_each = options.alpha / len(options.outcome)
-        runs = list(zip(*by_repeat, strict=True))
-        results, findings = results_of(analysis, runs, names, alpha_each, options.merge if repeated else None)
+        evidence = [Repeats(runs, options.merge if repeated else None) for runs in zip(*by_repeat, strict=True)]
+        results, findings = results_of(analysis, evidence, names, alpha_each)
     if ratio:
         results = [replace(result, diagnostics=(*result.diagnostics, "sample_ratio")) for result in results]
     multiple: float = sum(result.p_value is not None for result in results) * merging_cost(len(seeds), options.merge)
@@ -59,7 +57,7 @@ def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
     return Report(
         command=command,
         settings=settings_of(command, options) | chosen | {"statistic": name_of(analysis.statistic)},
-        results=tuple(decided(results, options.alpha)),
+        results=tuple(with_verdicts(results, options.alpha)),
         warnings=(
             *loaded.notices,
             *analysis.notices(),

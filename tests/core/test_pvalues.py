@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from interference_cli.core.effects import Difference, Sample, t_quantile
-from interference_cli.core.pvalues import Evidence, adjusted, merged, p_value, summed
+from interference_cli.core.evidence import Evidence, OutcomeEvidence
+from interference_cli.core.pvalues import adjusted_p_values, merged_p_value, p_value
 from tests.helpers import assert_valid
 
 p_lists = st.lists(st.floats(1e-6, 1), min_size=1, max_size=12)
@@ -29,40 +29,30 @@ def test_a_non_finite_statistic_is_not_testable(observed):
 def test_holm_matches_its_definition(values):
     ranked = sorted(values)
     expected = [min(1, max((len(values) - j) * ranked[j] for j in range(ranked.index(p) + 1))) for p in values]
-    assert adjusted([None, *values]) == pytest.approx([None, *expected])
+    assert adjusted_p_values([None, *values]) == pytest.approx([None, *expected])
 
 
 @given(p_lists)
 def test_benjamini_hochberg_matches_scipy(values):
-    assert adjusted(values, "bh") == pytest.approx(stats.false_discovery_control(values))
+    assert adjusted_p_values(values, "bh") == pytest.approx(stats.false_discovery_control(values))
 
 
 @pytest.mark.parametrize(("rule", "expected"), [("mean", 0.2), ("median", 0.04), ("bonferroni", 0.03)])
 def test_merging_rules(rule, expected):
-    assert merged([0.01, 0.02, 0.27], rule) == pytest.approx(expected)
-    assert merged([0.9, 0.8], rule) == 1
+    assert merged_p_value([0.01, 0.02, 0.27], rule) == pytest.approx(expected)
+    assert merged_p_value([0.9, 0.8], rule) == 1
 
 
 @pytest.mark.parametrize("rule", ["mean", "median", "bonferroni"])
 def test_merged_p_values_are_valid_under_hostile_dependence(rule):
     first = np.random.default_rng(0).random(4000)
     second = np.where(first < 0.1, 0.1 - first, first)  # uniform too, and a plain mean would double the alarms
-    assert_valid([merged(pair, rule) for pair in zip(first, second, strict=True)])
+    assert_valid([merged_p_value(pair, rule) for pair in zip(first, second, strict=True)])
 
 
 def test_a_graph_s_unit_of_measure_does_not_weigh_in_the_sum():
     first, second = np.abs(np.random.default_rng(0).normal(size=(2, 200)))
-    plain, scaled = (summed([Evidence({"auxiliary": first}), Evidence({"auxiliary": second * f})]) for f in (1, 1e9))
+    plain, scaled = (
+        OutcomeEvidence([Evidence({"auxiliary": first}), Evidence({"auxiliary": second * f})]).overall for f in (1, 1e9)
+    )
     assert plain.main == pytest.approx(scaled.main)
-
-
-@pytest.mark.parametrize("freedom", [3, 49, 50, 200, 1e6])
-def test_t_quantiles_match_scipy(freedom):
-    assert t_quantile(0.975, freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=1e-6)
-
-
-def test_intervals_are_welch_s():
-    rng = np.random.default_rng(0)
-    groups = rng.normal(1, 3, 12), rng.normal(0, 1, 40)
-    ours = Difference.between(*(Sample(len(g), g.mean(), g.var(ddof=1)) for g in groups)).interval(0.05)
-    assert ours == pytest.approx(tuple(stats.ttest_ind(*groups, equal_var=False).confidence_interval()))

@@ -8,7 +8,7 @@ import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
 import interference_cli as ifx
-from interference_cli.options import options_for
+from interference_cli.options.validation import options_for
 from interference_cli.scale import cluster as cluster_runner
 from interference_cli.simulate.power import power_study
 from tests.helpers import SAMPLES

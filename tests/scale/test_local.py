@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 import interference_cli as ifx
-from interference_cli.core import shards
-from interference_cli.ingest import ramp as ramp_loader
+from interference_cli.core.data import shards
+from interference_cli.ingest.ramp import loading as ramp_loader
 from interference_cli.scale.batches import Batch
 from tests.helpers import edge_table, ramp
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import interference_cli as ifx
-from interference_cli.options import options_for
+from interference_cli.options.validation import options_for
 from interference_cli.scale import processes
 from interference_cli.simulate import models
 from interference_cli.simulate.power import CONTENDERS, power_study

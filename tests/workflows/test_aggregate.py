@@ -1,11 +1,9 @@
-import json
-
 import numpy as np
 import polars as pl
 import pytest
 
 import interference_cli as ifx
-from tests.helpers import ROOT, assert_valid, codes, edge_table, ramp, with_spillover
+from tests.helpers import assert_valid, codes, edge_table, ramp, with_spillover
 
 RAMP = ramp(drift=0.3)
 
@@ -90,17 +88,3 @@ def test_files_that_are_no_results(spoil, tmp_path):
     (tmp_path / "a.json").write_text(spoil(ifx.horizontal(RAMP).to_json()))
     with pytest.raises(ifx.InputError, match=r"a\.json"):
         ifx.aggregate(results=[tmp_path / "a.json"])
-
-
-def test_what_version_1_stored_still_opens_and_keeps_its_keys():
-    stored = ROOT / "tests" / "stored"
-    document = json.loads((stored / "result-v1.json").read_text())
-    today = ifx.horizontal(ROOT / "sample_data" / "interference.csv", config=stored / "config-v1.toml").to_dict()
-    assert ifx.aggregate(results=[stored / "result-v1.json", today]).results[0].reject
-    for old, new in (
-        (document, today),
-        (document["settings"], today["settings"]),
-        (document["results"][0], today["results"][0]),
-    ):
-        assert old.keys() <= new.keys()
-    assert today["results"][0]["p_value"] == document["results"][0]["p_value"]

@@ -1,0 +1,99 @@
+"""Standard output and standard error: results, complaints and progress."""
+
+import io
+import os
+import sys
+import textwrap
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from rich.console import Console
+
+from interference_cli.cli.flags import Invocation
+from interference_cli.cli.state import WANTS_JSON
+from interference_cli.core.notice import Notice
+from interference_cli.errors import InputError, printable
+from interference_cli.options.validation import parsed_value
+
+_PATIENCE = 0.7  # seconds before a progress bar appears
+
+
+def write_stdout(text: str) -> None:
+    """Write text to standard output.
+
+    A reader that has gone away, as `head` does, is no error, and must not change the exit code.
+    """
+    try:
+        encoding = sys.stdout.encoding or "utf-8"
+        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        sys.stdout.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would try again at exit
+        if not isinstance(error, BrokenPipeError):
+            raise InputError("unwritable", f"standard output: cannot be written ({error.strerror}).") from None
+
+
+def write_stderr(message: str, kind: str = "Error") -> None:
+    """Write an error or a warning: one line for a log, and wrapped for a person."""
+    line = f"{kind}: {printable(message)}"
+    if sys.stderr.isatty():
+        line = textwrap.fill(line, Console(stderr=True).width, break_long_words=False, break_on_hyphens=False)
+    print(line, file=sys.stderr)
+
+
+def rendered(show: Callable[[Console], None], for_file: bool = False) -> str:
+    """The text that `show` prints, styled for standard output or plain for a file."""
+    console = Console(file=io.StringIO(), width=80, force_terminal=False) if for_file else Console()
+    if "NO_COLOR" in os.environ and not for_file:
+        console = Console(color_system=None)  # rich alone would keep bold and dim
+    with console.capture() as capture:
+        show(console)
+    return "".join(line.rstrip(" ") + "\n" for line in capture.get().splitlines())
+
+
+def print_result(
+    invocation: Invocation, document: str, warnings: Sequence[Notice], show: Callable[[Console], None]
+) -> None:
+    """Print the JSON document or the table, as the flags ask."""
+    from interference_cli.report.wording import warning_line
+
+    if invocation.json:
+        write_stdout(document)
+        for notice in () if invocation.quiet else warnings:
+            write_stderr(warning_line(notice), "Warning")
+    elif not invocation.quiet:
+        write_stdout(rendered(show))
+
+
+@contextmanager
+def computing(invocation: Invocation) -> Iterator[None]:
+    """Around a command's computation: the cap on threads, and a progress bar if a person is waiting."""
+    WANTS_JSON.set(invocation.json)
+    if threads := invocation.options.get("threads"):
+        os.environ["POLARS_MAX_THREADS"] = str(parsed_value("threads", threads))  # read when Polars is imported
+    from interference_cli.scale.threads import PROGRESS, using
+
+    with ExitStack() as stack:
+        if sys.stderr.isatty() and not invocation.quiet:
+            stack.enter_context(using(PROGRESS, _ProgressBars(stack)))
+        yield
+
+
+class _ProgressBars:
+    def __init__(self, stack: ExitStack) -> None:
+        self.stack, self.started = stack, time.monotonic()
+        self.bars: Any = None
+        self.tasks: dict[str, Any] = {}
+
+    def __call__(self, label: str, done: int, total: int | None) -> None:
+        if self.bars is None:
+            if time.monotonic() - self.started < _PATIENCE:
+                return
+            from rich.progress import Progress
+
+            self.bars = self.stack.enter_context(Progress(console=Console(stderr=True), transient=True))
+        if label not in self.tasks:
+            self.tasks[label] = self.bars.add_task(label, total=total)
+        self.bars.update(self.tasks[label], completed=done, total=total, visible=done != total)

@@ -1,0 +1,1 @@
+"""Measurements of what else could have moved the effect. `workflows.verdicts` judges them."""

@@ -1,0 +1,1 @@
+"""What the statistics work on: panels, their shards, and graphs."""

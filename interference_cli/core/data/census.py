@@ -1,0 +1,125 @@
+"""One pass over the shards for the few numbers that all of them must agree on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from interference_cli.core.arrays import ROUNDING, Floats, Ints, dense_codes, pooled_moments, splitmix64
+from interference_cli.core.data.panel import Panel, histories
+from interference_cli.core.data.shards import Shards
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Turns covariates into standardised regressors, the same columns in every shard."""
+
+    means: Floats
+    deviations: Floats
+    with_gaps: Ints
+    levels: tuple[Ints, ...]
+    level_shares: tuple[Floats, ...]
+
+    def regressors(self, panel: Panel) -> Floats:
+        """The standardised covariates, regressors by units.
+
+        A gap takes the mean, and an indicator of its own. Categories become indicators.
+        """
+        gaps = np.isnan(panel.covariates)
+        numeric = np.where(gaps, 0.0, (panel.covariates - self.means[:, None]) / self.deviations[:, None])
+        indicators = [
+            (keys == levels[1:, None]) - shares[1:, None]
+            for keys, levels, shares in zip(panel.categories, self.levels, self.level_shares, strict=True)
+        ]
+        return np.concatenate([numeric, gaps[self.with_gaps], *indicators])
+
+
+@dataclass(frozen=True)
+class Census:
+    units: int
+    present: Ints  # per stage
+    treated: Ints  # per stage, among those present
+    leavers: int  # units that were treated and later were not
+    strata_per_shard: float
+    encoding: Encoding
+    fingerprints: tuple[str, ...]  # per outcome; equal for equal data in any order or format
+
+    @property
+    def shares(self) -> Floats:
+        shares: Floats = self.treated / np.maximum(self.present, 1)
+        return shares
+
+
+@dataclass(frozen=True)
+class _Tally:
+    present: Ints
+    treated: Ints
+    leavers: int
+    strata: int
+    moments: Floats  # count, mean and sum of squared deviations, by covariates
+    levels: list[tuple[Ints, Ints]]
+    digests: Ints
+
+
+def take_census(shards: Shards) -> Census:
+    """The counts, covariate scales and fingerprints of all shards together."""
+    tallies = shards.map(_tally)
+    digests = reduce(np.add, (tally.digests for tally in tallies))
+    return Census(
+        units=shards.units,
+        present=np.sum([tally.present for tally in tallies], axis=0),
+        treated=np.sum([tally.treated for tally in tallies], axis=0),
+        leavers=sum(tally.leavers for tally in tallies),
+        strata_per_shard=float(np.mean([tally.strata for tally in tallies])),
+        encoding=_encoding(tallies, shards.units),
+        fingerprints=tuple(f"{int(digest):016x}" for digest in digests),
+    )
+
+
+def _tally(panel: Panel, _number: int) -> _Tally:
+    left = np.zeros(panel.units, dtype=bool)
+    so_far = left.copy()
+    for treated, present in zip(panel.treated, panel.present, strict=True):
+        left |= so_far & present & ~treated
+        so_far |= treated
+    counts = (~np.isnan(panel.covariates)).sum(axis=1)
+    means = np.nansum(panel.covariates, axis=1) / np.maximum(counts, 1)
+    return _Tally(
+        present=np.array([np.count_nonzero(row) for row in panel.present]),
+        treated=np.array([np.count_nonzero(row) for row in panel.treated & panel.present]),
+        leavers=int(np.count_nonzero(left)),
+        strata=1 if panel.strata is None else len(np.unique(panel.strata)),
+        moments=np.array([counts, means, np.nansum((panel.covariates - means[:, None]) ** 2, axis=1)]),
+        levels=[np.unique(keys, return_counts=True) for keys in panel.categories],
+        digests=_digests(panel),
+    )
+
+
+def _digests(panel: Panel) -> Ints:
+    unit_words = splitmix64(panel.keys + histories(panel.treated)) | np.uint64(1)
+    stage_words = splitmix64(np.arange(len(panel.treated))) | np.uint64(1)
+    digests = np.empty(len(panel.outcomes), dtype=np.uint64)
+    for number, outcome in enumerate(panel.outcomes):
+        bits = (outcome + 0.0).view(np.uint64)  # adding zero makes -0.0 and 0.0 one value
+        bits ^= bits >> np.uint64(37)
+        digests[number] = (np.einsum("kn,n->k", bits, unit_words) * stage_words).sum()
+    digests += unit_words.sum()
+    return digests
+
+
+def _encoding(tallies: Sequence[_Tally], units: int) -> Encoding:
+    count, mean, squares = pooled_moments([tally.moments for tally in tallies])
+    deviation = np.sqrt(squares / np.maximum(count, 1))
+    levels, shares = [], []
+    for column in zip(*(tally.levels for tally in tallies), strict=True):
+        keys, sizes = (np.concatenate(part) for part in zip(*column, strict=True))
+        levels.append(np.unique(keys))
+        shares.append(np.bincount(dense_codes(keys), sizes) / units)
+    return Encoding(
+        means=mean,
+        deviations=np.where(deviation > ROUNDING * np.abs(mean), deviation, np.inf),  # a constant becomes zeros
+        with_gaps=np.flatnonzero(count < units),
+        levels=tuple(levels),
+        level_shares=tuple(shares),
+    )

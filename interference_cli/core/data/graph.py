@@ -1,0 +1,193 @@
+"""Who can affect whom, and the exposures that follow from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from interference_cli.core.arrays import Floats, Ints, run_starts
+from interference_cli.errors import InputError, UsageError
+
+Csr: TypeAlias = Any
+ExposureFunction: TypeAlias = Callable[[Floats, Any], Floats]
+
+MAX_TWO_HOP_PAIRS = 300_000_000
+_FEW = 0.25  # below this share of non-zero entries, a product visits only their rows
+
+
+@dataclass(frozen=True)
+class Links:
+    """A square matrix with a zero diagonal; entry (i, j) is how much j's treatment counts for i.
+
+    It is either a sparse matrix or, with `shared`, the matrix S S' less its diagonal, where S is units by the
+    groups or items that they belong to. That form costs one entry per membership however large a group is.
+    """
+
+    matrix: Csr
+    shared: bool = False
+    symmetric: bool = True
+
+    @property
+    def units(self) -> int:
+        return int(self.matrix.shape[0])
+
+    @cached_property
+    def _transposed(self) -> Csr:
+        return self.matrix if self.symmetric else self.matrix.T.tocsr()
+
+    @cached_property
+    def _own(self) -> Floats:
+        return np.asarray(self.matrix.sum(axis=1))
+
+    def __matmul__(self, values: Floats) -> Floats:
+        if not self.shared:
+            return np.asarray(self.matrix @ values)
+        return np.asarray(self.matrix @ (self.matrix.T @ values) - (values.T * self._own).T)
+
+    def pulled(self, values: Floats) -> Floats:
+        """The product with a vector, cheaper when most of the vector is zero."""
+        return self @ values if self.shared else _sparse_product(self._transposed, values)
+
+    def pushed(self, values: Floats) -> Floats:
+        """The transpose's product with a vector or with columns."""
+        return self @ values if self.shared else _sparse_product(self.matrix, values)
+
+    @cached_property
+    def totals(self) -> Floats:
+        return self @ np.ones(self.units)
+
+    @cached_property
+    def is_binary(self) -> bool:
+        return bool((self.matrix.data == 1).all())
+
+    def with_entries(self, entries: Floats) -> "Links":
+        matrix = sparse.csr_array((entries, self.matrix.indices, self.matrix.indptr), shape=self.matrix.shape)
+        return replace(self, matrix=matrix)
+
+    def unweighted(self) -> "Links":
+        return self if self.is_binary else self.with_entries(np.ones(self.matrix.nnz))
+
+    def squared(self) -> "Links":
+        return self if self.is_binary else self.with_entries(self.matrix.data**2)
+
+    def between(self, rows: Ints, columns: Ints) -> tuple[Csr, ...]:
+        """Factors whose product is the block of two disjoint sets of units."""
+        if self.shared:
+            return self.matrix[rows], self.matrix[columns].T.tocsr()
+        block = self.matrix[rows][:, columns]
+        # Counts are exact in single precision, which halves the memory traffic of every permutation.
+        return (block.astype(np.float32) if self.is_binary and len(columns) < 2**24 else block,)
+
+
+def _sparse_product(transposed: Csr, values: Floats) -> Floats:
+    if values.ndim == 1 and np.count_nonzero(values) < _FEW * len(values):
+        rows = np.flatnonzero(values)
+        return np.asarray(transposed[rows].T @ values[rows])
+    return np.asarray(transposed.T @ values)
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """H = diag(scale) links W, or the user's own function of W."""
+
+    neighbours: Links
+    links: Links
+    scale: Floats
+    function: ExposureFunction | None = None
+
+    @property
+    def degree(self) -> Floats:
+        return self.neighbours.totals
+
+    def of(self, treatment: Floats) -> Floats:
+        """Exposures from treatments, both stages by units."""
+        treatment = treatment.astype(np.float64)
+        if self.function is None:
+            return np.asarray((self.links @ treatment.T).T * self.scale)
+        graph = self.links if self.links.shared else self.links.matrix
+        values = [np.asarray(self.function(stage, graph), dtype=np.float64) for stage in treatment]
+        if any(stage.shape != self.scale.shape or not np.isfinite(stage).all() for stage in values):
+            raise UsageError("bad_callable", "The exposure function must return one finite number per unit.")
+        return np.array(values)
+
+
+def exposure_on(links: Links, kind: str | ExposureFunction) -> Exposure:
+    """The exposure that `--exposure` names, on this graph."""
+    neighbours = links.unweighted()
+    if callable(kind):
+        # Only the designed split uses this scale: a fraction is the best guess at what the function does.
+        return Exposure(neighbours, links, 1 / np.where(links.totals > 0, links.totals, 1), kind)
+    if kind == "fraction":
+        return Exposure(neighbours, neighbours, 1 / np.maximum(neighbours.totals, 1))
+    summed = _two_hop(neighbours) if kind == "two-hop" else links if kind == "weighted" else neighbours
+    return Exposure(neighbours, summed, np.ones(links.units))
+
+
+def _two_hop(links: Links) -> Links:
+    """The distinct units at the end of a path of two edges, never the unit itself."""
+    if links.shared:
+        raise UsageError(
+            "two_hop_unavailable",
+            "--exposure two-hop needs explicit edges, which --group-col and very popular items do not give. "
+            "Use --exposure fraction or count.",
+        )
+    pairs = float(np.minimum(links @ links.totals, links.units).sum())
+    if pairs > MAX_TWO_HOP_PAIRS:
+        raise InputError(
+            "too_large",
+            f"This graph has up to {pairs:,.0f} two-hop pairs; the limit is {MAX_TWO_HOP_PAIRS:,}. "
+            "Use --exposure fraction or count, or remove its largest hubs.",
+        )
+    return Links(without_diagonal(links.matrix @ links.matrix), symmetric=links.symmetric).unweighted()
+
+
+def without_diagonal(matrix: Csr) -> Csr:
+    result = (matrix - sparse.diags_array(matrix.diagonal())).tocsr()
+    result.eliminate_zeros()
+    result.sort_indices()
+    return result
+
+
+def pair_codes(rows: Ints, columns: Ints) -> Ints:
+    """Row and column in one word, so that one sort orders and deduplicates a graph."""
+    codes: Ints = rows.astype(np.uint64) << np.uint64(32)
+    codes |= columns.astype(np.uint64)
+    return codes
+
+
+def distinct_pairs(codes: Ints, weights: Floats | None, shape: tuple[int, int]) -> Csr:
+    """The sparse matrix of coded pairs, which it sorts in place. A repeated pair takes its mean weight."""
+    if weights is None:
+        codes.sort()
+    else:
+        order = np.lexsort((weights, codes))  # by weight too, so that rounding does not depend on the rows' order
+        codes, weights = codes[order], weights[order]
+    first = run_starts(codes)
+    if weights is not None and len(codes):
+        starts = np.flatnonzero(first)
+        weights = np.add.reduceat(weights, starts) / np.diff(starts, append=len(codes))
+    codes = codes if first.all() else codes[first]
+    index = np.int32 if len(codes) < 2**31 else np.int64
+    offsets = np.searchsorted(codes, np.arange(shape[0] + 1, dtype=np.uint64) << np.uint64(32)).astype(index)
+    columns = codes.astype(np.uint32).astype(index)
+    return sparse.csr_array((np.ones(len(codes)) if weights is None else weights, columns, offsets), shape=shape)
+
+
+def links_from_pairs(
+    sources: Ints, targets: Ints, units: int, weights: Floats | None = None, directed: bool = False
+) -> Links:
+    """The graph of these edges, whose ends are positions among `units`.
+
+    Self-loops are left out and repeated edges count once. Directed, a target's treatment reaches its source.
+    """
+    kept = sources != targets
+    if not kept.all():
+        sources, targets, weights = sources[kept], targets[kept], None if weights is None else weights[kept]
+    codes = pair_codes(sources, targets)
+    if not directed:
+        codes = np.concatenate([codes, pair_codes(targets, sources)])
+        weights = None if weights is None else np.tile(weights, 2)
+    return Links(distinct_pairs(codes, weights, (units, units)), symmetric=not directed)

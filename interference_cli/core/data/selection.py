@@ -1,0 +1,53 @@
+"""The stages, outcomes and scale that one analysis looks at, the same in every shard."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from interference_cli.core.arrays import Bools, Floats
+from interference_cli.core.data.census import Census, Encoding
+from interference_cli.core.data.panel import Panel
+from interference_cli.core.data.shards import Shards
+from interference_cli.core.data.transforms import Transform, fitted_transform, needs_fit, transform_sample
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Selection:
+    stages: tuple[int, ...]
+    outcomes: tuple[int, ...]
+    transforms: tuple[Transform, ...]
+    encoding: Encoding
+
+    def each_outcome(self, panel: Panel, prepare: Callable[[Bools], T]) -> Iterator[tuple[Floats, T]]:
+        """Each outcome on its scale, with `prepare` of the units that have it in every stage.
+
+        `panel` must already be at this selection's stages. Outcomes with the same gaps share one preparation.
+        """
+        last: tuple[Bools, T] | None = None
+        for number, transform in zip(self.outcomes, self.transforms, strict=True):
+            outcome = panel.outcomes[number]
+            complete = ~np.isnan(outcome).any(axis=0)
+            if last is None or not np.array_equal(last[0], complete):
+                last = complete, prepare(complete)
+            yield transform(outcome), last[1]
+
+
+def select(shards: Shards, census: Census, stages: Sequence[int], transform: str) -> Selection:
+    """All outcomes at these stages, with the transform fitted to each."""
+    numbers = tuple(range(len(census.fingerprints)))
+    if needs_fit(transform):
+        samples = shards.map(_samples, stages, numbers, transform)
+        transforms = tuple(fitted_transform(transform, parts) for parts in zip(*samples, strict=True))
+    else:
+        transforms = (Transform(transform),) * len(numbers)
+    return Selection(tuple(stages), numbers, transforms, census.encoding)
+
+
+def _samples(panel: Panel, _number: int, stages: Sequence[int], outcomes: Sequence[int], kind: str) -> list[Floats]:
+    panel = panel.at_stages(stages)
+    never_treated = ~np.any(panel.treated, axis=0)
+    return [transform_sample(kind, panel.outcomes[number], never_treated) for number in outcomes]

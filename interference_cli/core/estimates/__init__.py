@@ -1,0 +1,1 @@
+"""Effects and their intervals. No p-value rests on them."""

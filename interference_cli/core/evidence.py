@@ -1,0 +1,117 @@
+"""What a test found, from one graph's distributions up to an outcome's repeated runs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from interference_cli.core.arrays import Floats
+from interference_cli.core.pvalues import merged_p_value, p_value, standardised, z_score
+
+# With a graph, the share of alpha that the default horizontal test spends on spillover that reaches both arms.
+SPILLOVER_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What one test found for one outcome and graph: its named distributions, or why there are none."""
+
+    distributions: Mapping[str, Floats] = field(default_factory=dict)
+    reason: str | None = None
+    sizes: Mapping[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def checked(cls, distributions: Mapping[str, Floats], sizes: Mapping[str, int]) -> "Evidence":
+        if not all(np.isfinite(distribution[0]) for distribution in distributions.values()):
+            return cls(reason="the statistic is not finite on these data", sizes=sizes)
+        return cls(distributions, None, sizes)
+
+    @property
+    def main(self) -> Floats:
+        return next(iter(self.distributions.values()))
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        return {name: p_value(distribution) for name, distribution in self.distributions.items()}
+
+    @property
+    def p_value(self) -> float:
+        """The largest p-value over the null distributions, which is valid if any one of them is."""
+        parts = self.p_values
+        spillover = parts.pop("spillover", None)
+        if spillover is None:
+            return max(parts.values())
+        return min(1.0, max(parts.values()) / (1 - SPILLOVER_SHARE), spillover / SPILLOVER_SHARE)
+
+    @property
+    def smallest_p(self) -> float:
+        """What the most extreme of these permutations would have given. Few units or few draws keep it high."""
+        extremes = {
+            name: np.roll(values, -np.argmax(np.nan_to_num(values, posinf=0)))
+            for name, values in self.distributions.items()
+        }
+        return Evidence(extremes).p_value
+
+    @property
+    def z(self) -> float:
+        scores = {name: z_score(distribution) for name, distribution in self.distributions.items()}
+        spillover = scores.pop("spillover", -np.inf)
+        return max(min(scores.values()), spillover)
+
+
+@dataclass(frozen=True)
+class OutcomeEvidence:
+    """One run's evidence on one outcome. Its graphs share one split or matching, and the same permutations."""
+
+    by_graph: Sequence[Evidence]  # one entry if there is no graph
+
+    @cached_property
+    def overall(self) -> Evidence:
+        """The graphs' statistics as one: the sum of their standardised values."""
+        testable = [item for item in self.by_graph if item.reason is None]
+        if len(self.by_graph) == 1 or not testable:
+            return self.by_graph[0]
+        names = dict.fromkeys(name for item in testable for name in item.distributions)
+        totals = {
+            name: np.sum([standardised(item.distributions[name]) for item in testable if name in item.distributions], 0)
+            for name in names
+        }
+        return Evidence.checked(totals, testable[0].sizes)
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """One outcome's evidence from one run, or from several with different seeds."""
+
+    runs: Sequence[OutcomeEvidence]
+    rule: str | None = None  # how `aggregate` merges their p-values
+
+    @property
+    def typical(self) -> Evidence:
+        """The run with the median p-value; the first, with its reason, if none could be tested."""
+        testable = [run.overall for run in self.runs if run.overall.reason is None]
+        testable.sort(key=lambda item: (item.p_value, -item.z))
+        return testable[len(testable) // 2] if testable else self.runs[0].overall
+
+    def each(self, p_value_of: Callable[[Evidence], float]) -> list[float]:
+        """A p-value per run. One that could not be tested counts as 1: dropping it would favour small values."""
+        return [1.0 if run.overall.reason else p_value_of(run.overall) for run in self.runs]
+
+    def combined(self, p_value_of: Callable[[Evidence], float]) -> float:
+        return merged_p_value(self.each(p_value_of), self.rule or "")
+
+    @property
+    def p_value(self) -> float:
+        return self.combined(lambda item: item.p_value)
+
+    @property
+    def smallest_p(self) -> float:
+        return self.combined(lambda item: item.smallest_p)
+
+    def p_value_under(self, null: str) -> float | None:
+        """The p-value of one named distribution, if the test has it."""
+        return self.combined(lambda item: item.p_values.get(null, 1.0)) if null in self.typical.distributions else None
+
+    def on_graph(self, place: int) -> "Repeats":
+        return Repeats([OutcomeEvidence([run.by_graph[place]]) for run in self.runs], self.rule)

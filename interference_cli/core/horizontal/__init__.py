@@ -1,0 +1,1 @@
+"""The horizontal test: does the effect move between stages? Start at `procedure`."""

@@ -1,0 +1,219 @@
+"""The horizontal test (Algorithms 3 and 5, and the default built on them): does the effect move between stages?"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from interference_cli.core.arrays import (
+    ROUNDING,
+    Bools,
+    Floats,
+    Stream,
+    generator,
+    residuals,
+)
+from interference_cli.core.data.census import Census
+from interference_cli.core.data.panel import Panel
+from interference_cli.core.data.selection import Selection
+from interference_cli.core.data.shards import Shards
+from interference_cli.core.draws import BUNDLES
+from interference_cli.core.evidence import Evidence, OutcomeEvidence
+from interference_cli.core.horizontal.comparisons import Comparisons, comparisons_in
+from interference_cli.core.horizontal.nulls import (
+    Draws,
+    correlation,
+    direct_over_roles,
+    direct_over_time,
+    role_sums,
+    time_sums,
+)
+from interference_cli.core.horizontal.spec import HorizontalSpec
+from interference_cli.core.horizontal.statistics import Design, Sets, Statistic, Sums
+from interference_cli.scale.runner import Held
+
+if TYPE_CHECKING:
+    from interference_cli.core.data.graph import Exposure
+
+_SMALL_STRATUM = 50  # units per stratum and shard; below it, shards would leave too many units without a partner
+
+
+@dataclass(frozen=True)
+class _Task:
+    """What every shard is told."""
+
+    selection: Selection
+    shares: Sequence[Floats]
+    spec: HorizontalSpec
+    statistic: Statistic | None  # None for one that is no function of sums
+    bundles: int
+
+
+@dataclass(frozen=True)
+class _Nulls:
+    """One graph's redraws in one shard, by the name of the null distribution."""
+
+    sums: dict[str, Sums] = field(default_factory=dict)  # for a statistic that is a function of sums
+    values: dict[str, Floats] = field(default_factory=dict)  # for any other
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One shard's share of one outcome's test."""
+
+    sizes: Counter[str]
+    varies: bool
+    by_graph: list[_Nulls]
+
+
+def horizontal_test(
+    shards: Shards,
+    census: Census,
+    selection: Selection,
+    shares: Sequence[Floats],
+    exposures: "Held[Sequence[Exposure]] | None",
+    spec: HorizontalSpec,
+) -> list[OutcomeEvidence]:
+    """Each outcome's evidence. `shares` are each outcome's treated shares, by stage.
+
+    Every shard forms its own sets and redraws them. The shards' sums are then added up, and become the statistic.
+    """
+    statistic = spec.tabulated(len(selection.stages), exposures is not None)
+    small_strata = shards.units / shards.count < _SMALL_STRATUM * census.strata_per_shard
+    if shards.count > 1 and (exposures is not None or statistic is None or small_strata):
+        shards = shards.as_one()
+    task = _Task(selection, shares, spec, statistic, bundles=max(64, BUNDLES // shards.count))
+    parts = shards.map(_test_shard, exposures, task, label="Permuting")
+    return [
+        _evidence(outcome, statistic, transform.reason)
+        for outcome, transform in zip(zip(*parts, strict=True), selection.transforms, strict=True)
+    ]
+
+
+def _test_shard(panel: Panel, number: int, exposures: Sequence["Exposure"] | None, task: _Task) -> list[_Part]:
+    panel, graphs = panel.at_stages(task.selection.stages), exposures or []
+    regressors = task.selection.encoding.regressors(panel)
+
+    def compare(complete: Bools) -> Comparisons:
+        return comparisons_in(panel, complete, regressors, graphs, task.spec, number)
+
+    parts = []
+    for (outcome, comparisons), share in zip(task.selection.each_outcome(panel, compare), task.shares, strict=True):
+        designs = [
+            Design(share, regressors, exposure, _standardised(graph.degree))
+            for graph, exposure in zip(graphs, comparisons.exposures, strict=True)
+        ]
+        parts.append(_part(outcome, comparisons, designs or [Design(share, regressors)], task, number))
+    return parts
+
+
+def _standardised(values: Floats) -> Floats:
+    return np.asarray((values - values.mean()) / (values.std() or 1.0))
+
+
+def _part(outcome: Floats, comparisons: Comparisons, designs: Sequence[Design], task: _Task, number: int) -> _Part:
+    groups, role_groups, spec, statistic = comparisons.groups, comparisons.role_groups, task.spec, task.statistic
+    sets = sum(map(len, groups))
+    sizes = Counter(
+        sets=sets,
+        controls=sum(group.members[1:].size for group in groups),
+        unmatched=comparisons.candidates - sets,
+        sets_across_allocations=sum(len(group) for group in groups if _differ(designs[0].shares[group.stages])),
+    )
+    if not sets:
+        return _Part(sizes, False, [_Nulls() for _ in designs])
+    members = _gathered(outcome, groups)
+    gaps, varies = _gaps(members, centred=statistic is not None and statistic.within_sets)
+    if comparisons.covariate_basis is not None or role_groups is not groups:
+        members = _gathered(_without_covariates(outcome, comparisons), role_groups)
+    bundle = -(-sets // task.bundles) if spec.with_roles else 1
+
+    def draws(stream: Stream) -> Draws:
+        return Draws(spec.permutations, bundle, generator(spec.seed, stream, number))
+
+    def redraw(design: Design) -> _Nulls:
+        nulls = _Nulls()
+        if statistic is None:
+            function = spec.statistic if callable(spec.statistic) else correlation
+            nulls.values["time"] = direct_over_time(groups, outcome, function, design, draws(Stream.TIME))
+            if role_groups:
+                nulls.values["role"] = direct_over_roles(role_groups, outcome, function, design, draws(Stream.ROLE))
+        else:
+            nulls.sums["time"] = time_sums(groups, gaps, statistic, design, draws(Stream.TIME))
+            if role_groups:
+                nulls.sums["role"] = role_sums(role_groups, members, statistic, design, draws(Stream.ROLE))
+        return nulls
+
+    return _Part(sizes, varies, [redraw(design) for design in designs])
+
+
+def _gaps(members: Sequence[Floats], centred: bool) -> tuple[list[Floats], bool]:
+    """Each group's D, stages by sets, and whether any of it changes between stages by more than rounding."""
+    gaps, varies = [], False
+    for values in members:
+        # Taking differences first keeps a large common offset out of the mean's rounding.
+        gap = (values[:, :1] - values[:, 1:]).mean(axis=1)
+        about_mean = gap - gap.mean(axis=0)
+        varies = varies or bool(np.abs(about_mean).max() > ROUNDING * max(values.max(), -values.min()))
+        gaps.append(about_mean if centred else gap)
+    return gaps, varies
+
+
+def _without_covariates(outcome: Floats, comparisons: Comparisons) -> Floats:
+    """The residuals of a fit on every unit alike, whatever its arm, so that they do not depend on the roles."""
+    if comparisons.covariate_basis is None:
+        return outcome
+    adjusted = np.zeros_like(outcome)
+    adjusted[:, comparisons.complete] = residuals(outcome[:, comparisons.complete], comparisons.covariate_basis)
+    return adjusted
+
+
+def _differ(shares: Floats) -> bool:
+    """Whether shares differ by more than a few late joiners or drop-outs would make them."""
+    return bool(np.ptp(shares) > 0.05 * shares.max())
+
+
+def _gathered(outcome: Floats, groups: Sequence[Sets]) -> list[Floats]:
+    """Each group's outcomes, stages by members by sets."""
+    return [
+        (outcome if len(sets.stages) == len(outcome) else outcome[sets.stages]).take(sets.members, axis=1)
+        for sets in groups
+    ]
+
+
+def _evidence(parts: Sequence[_Part], statistic: Statistic | None, reason: str | None) -> OutcomeEvidence:
+    sizes = {name: sum(part.sizes[name] for part in parts) for name in parts[0].sizes}
+    if reason is None and not sizes["sets"] + sizes["unmatched"]:
+        reason = "no unit with an outcome in every stage is treated in two stages or more"
+    elif reason is None and not sizes["sets"]:
+        reason = "no treated unit has a never-treated unit to be compared with"
+    elif reason is None and not any(part.varies for part in parts):
+        reason = "the gap between treated and control units is the same in every stage of every set"
+    if reason is not None:
+        return OutcomeEvidence([Evidence(reason=reason, sizes=sizes)] * len(parts[0].by_graph))
+    evidence = []
+    for by_shard in zip(*(part.by_graph for part in parts if part.sizes["sets"]), strict=True):
+        if statistic is None:
+            distributions = by_shard[0].values
+        else:
+            finish = {"time": statistic.finish, "role": statistic.finish_roles}
+            distributions = {
+                null: finish[null](reduce(add, (shard.sums[null] for shard in by_shard))) for null in by_shard[0].sums
+            }
+        evidence.append(Evidence.checked(distributions, sizes))
+    return OutcomeEvidence(evidence)
+
+
+def with_spillover(drift: OutcomeEvidence, spillover: OutcomeEvidence) -> OutcomeEvidence:
+    """The drift's evidence plus the vertical score's, for spillover that reaches both arms and so leaves no drift."""
+
+    def joined(own: Evidence, score: Evidence) -> Evidence:
+        if own.reason or score.reason:
+            return own
+        return replace(own, distributions={**own.distributions, "spillover": score.main})
+
+    return OutcomeEvidence(list(map(joined, drift.by_graph, spillover.by_graph)))

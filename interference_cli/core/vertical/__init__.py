@@ -1,0 +1,1 @@
+"""The vertical test: do others' treatments predict outcomes? Start at `procedure`."""

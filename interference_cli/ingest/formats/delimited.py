@@ -1,0 +1,231 @@
+"""CSV and its relatives. Every row must have the header's number of fields: a short or long one is never guessed at."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import polars as pl
+
+from interference_cli.errors import InputError, listing
+from interference_cli.ingest.files.decoding import MAX_LINE_BYTES, line_too_long, text_blocks
+from interference_cli.ingest.files.locations import Location
+from interference_cli.ingest.formats.tables import Chunk, Request, Table
+
+SEPARATORS = (",", "\t", ";", "|", " ")
+PLAIN_NULLS = ["", "NULL", "null", "\\N", "NA", "NaN", "nan"]
+
+_NOTE = re.compile(r"[\s,;|\-+]*|\s*[#%].*|\s*\(?\d+ rows?( affected| selected)?\.?\)?\s*")
+
+
+@dataclass(frozen=True)
+class Header:
+    separator: str  # a space stands for any run of blanks
+    names: list[str]
+    lines: int  # before the first row of data
+    known: int = 0  # how many of the names were recognised
+    in_file: bool = True
+
+
+HeaderFinder = Callable[[Sequence[str]], Header]
+
+
+def fields_of(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = re.sub(r"[ \t]+", " ", line.strip())
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=separator != "\t"), [])
+    except csv.Error:  # a field past the csv module's limit
+        return line.split(separator)
+
+
+def usual_width(lines: Sequence[str], separator: str) -> int:
+    """The commonest number of fields in a line."""
+    widths = Counter(len(fields_of(line, separator)) for line in lines if not _NOTE.fullmatch(line))
+    return widths.most_common(1)[0][0] if widths else 0
+
+
+def points_in_doubt(table: Table, columns: Iterable[str]) -> bool:
+    """Whether a point in these columns might group thousands, as 1.234 may outside comma-separated text.
+
+    The columns' first values often settle it, which saves a pass over the file.
+    """
+    if table.separator is None or table.separator == ",":
+        return False
+    places = [table.columns.index(column) for column in columns if column in table.columns]
+    rows = (fields_of(line, table.separator) for line in table.sample.split("\n"))
+    values = (row[place].strip() for row in rows for place in places if place < len(row))
+    return not any(re.fullmatch(r"-?(\d+\.(\d{1,2}|\d{4,})|0\.\d+)", value) for value in values)
+
+
+class DelimitedTable(Table):
+    def __init__(self, location: Location, sample: str, find_header: HeaderFinder) -> None:
+        self.location, self.name = location, location.name
+        lines = [line.rstrip("\r") for line in sample.split("\n")]
+        header = find_header(lines)
+        if header.in_file and re.fullmatch(
+            r"[-=+,;|\s]*--[-=+,;|\s]*", "".join(lines[header.lines : header.lines + 1])
+        ):
+            header = replace(header, lines=header.lines + 1)  # a rule under the names, as SQL shells print
+        self.header = header
+        self.separator, self.has_header = header.separator, header.in_file
+        self.preamble = {line.strip() for line in lines[: header.lines]}
+        self.titles = sum(bool(line.strip()) for line in lines[: header.lines - header.in_file])
+        body = lines[header.lines : header.lines + 200]
+        self.sample = "\n".join(body)
+        self.columns = self._fitted([name.strip() for name in header.names], body)
+        self.padded = header.separator not in " \t" and f'{header.separator} "' in self.sample
+
+    def _fitted(self, names: list[str], body: list[str]) -> list[str]:
+        """The names fitted to the rows' width, allowing for a trailing separator in either, and for R's row names."""
+        width = usual_width(body, self.header.separator) or len(names)
+        rows = [row for line in body if len(row := fields_of(line, self.header.separator)) == width]
+        if width < len(names) and not any(names[width:]):
+            return names[:width]
+        if width > len(names) and not any(field.strip() for row in rows for field in row[len(names) :]):
+            return names + [""] * (width - len(names))
+        if width == len(names) + 1 and self.separator != "," and len({row[0] for row in rows}) == len(rows):
+            numbered = [row[0] for row in rows] == [str(number + 1) for number in range(len(rows))]
+            if numbered or all(re.match(r'"\d+"', line) for line in body if line):
+                return ["", *names]
+        return names
+
+    def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
+        to_skip, line = self.header.lines, self.header.lines + 1
+        remarks = Counter({"titles": self.titles})
+        for block, legacy in text_blocks(self.location, request.text_bytes, quoted=True):
+            if to_skip:
+                *skipped, block = block.split(b"\n", to_skip)
+                to_skip -= len(skipped)
+            remarks["windows_1252"] += legacy
+            if block.strip():
+                yield partial(self._decode, block, line, request, remarks)
+                remarks = Counter()
+            line += block.count(b"\n")
+
+    def _tidied(self, block: bytes, remarks: Counter[str]) -> bytes:
+        """The block without padding and comments, with every line still at its number."""
+        if self.padded:
+            return re.sub(rb'(?<=[,;|]) +(?="[^",;|])', b"", block)
+        if self.separator != " ":
+            return block
+        if b"#" in block or b"%" in block:
+            block, comments = re.subn(rb"(?m)^[ \t]*[#%].*$", b"", block)
+            remarks["notes"] += comments
+        if b"{" in block:  # as networkx writes an edge list
+            block = re.sub(
+                rb"\{(?:[^\n]*'weight': (?:np\.\w+\()?([^,})]+))?[^\n]*\}", lambda found: found[1] or b"1", block
+            )
+        block = block.replace(b"\t", b" ").replace(b"\r", b"")
+        while b"  " in block:
+            block = block.replace(b"  ", b" ")
+        return block.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
+
+    def _decode(self, block: bytes, line: int, request: Request, remarks: Counter[str]) -> Chunk:
+        try:
+            return self._chunk(self._tidied(block, remarks), line, request, remarks)
+        except InputError:
+            if b'\\"' not in block:
+                raise
+        # Spark escapes a quote with a backslash, where the standard doubles it.
+        standard = re.sub(rb'\\[\\"]', lambda found: b'""' if found[0].endswith(b'"') else found[0], block)
+        return self._chunk(self._tidied(standard, Counter()), line, request, remarks)
+
+    def _chunk(self, block: bytes, line: int, request: Request, remarks: Counter[str]) -> Chunk:
+        import pyarrow
+
+        try:
+            frame, skipped = self._parsed(block, request.columns, request.numeric, line)
+        except pyarrow.ArrowInvalid:  # not plain numbers: the caller gets the text
+            try:
+                frame, skipped = self._parsed(block, request.columns, frozenset(), line)
+            except pyarrow.ArrowInvalid as error:
+                raise InputError(
+                    "corrupt", f"{self.name}: not valid CSV ({str(error)[:160]}). Export it again."
+                ) from None
+        if b'"' in block and frame.height + len(skipped) < block.count(b"\n"):
+            self._require_closed_quotes(block, line)
+        remarks["notes"] += sum(bool(text.strip()) for text in skipped)
+        return Chunk(frame, partial(self._place, block, line), remarks)
+
+    def _parsed(
+        self, block: bytes, columns: Sequence[str], numeric: frozenset[str], line: int
+    ) -> tuple[pl.DataFrame, list[str]]:
+        import pyarrow
+        from pyarrow import csv as arrow_csv
+
+        skipped: list[str] = []
+        ragged: list[Any] = []
+
+        def on_ragged_row(row: Any) -> str:
+            text = row.text.strip().lstrip("\ufeff")
+            is_note = text in self.preamble or _NOTE.fullmatch(text)
+            skipped.append(text) if is_note else ragged.append(row)
+            return "skip" if is_note else "error"
+
+        names = {str(self.columns.index(name)): name for name in columns}
+        try:
+            table = arrow_csv.read_csv(
+                pyarrow.BufferReader(block),
+                arrow_csv.ReadOptions(
+                    column_names=[str(place) for place in range(len(self.columns))],
+                    use_threads=False,
+                    block_size=len(block) + 1,
+                ),
+                arrow_csv.ParseOptions(
+                    delimiter=self.separator, newlines_in_values=True, invalid_row_handler=on_ragged_row
+                ),
+                arrow_csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types={key: "float64" if name in numeric else "string" for key, name in names.items()},
+                    null_values=PLAIN_NULLS,
+                    include_columns=list(names),
+                ),
+            )
+        except pyarrow.ArrowInvalid:
+            if not ragged:
+                raise
+            raise self._ragged(ragged[0], block, line) from None
+        return pl.DataFrame(table.rename_columns(list(names.values()))), skipped
+
+    def _ragged(self, row: Any, block: bytes, first_line: int) -> InputError:
+        if len(row.text) > MAX_LINE_BYTES:
+            return line_too_long(self.name)
+        line = first_line + block.count(b"\n", 0, (b"\n" + block).find(b"\n" + row.text.encode()))
+        fix = (
+            "Quote the values that hold the separator, such as numbers with a decimal comma."
+            if row.actual_columns > row.expected_columns
+            else "The file may be cut short, or hold a note or an unclosed quote. Export it again, or mend that line."
+        )
+        return InputError(
+            "ragged_row",
+            f"{self.name}, line {line}: {row.actual_columns} fields where {row.expected_columns} are expected, in "
+            f"{listing([row.text])}. {fix}",
+        )
+
+    def _require_closed_quotes(self, block: bytes, first_line: int) -> None:
+        """Refuse a stray quote, which can swallow the rows after it without changing any field count."""
+        mark = self.header.separator.encode()
+        separator = re.escape(mark)
+        for found in re.finditer(rb"(?:^|(?<=[\n" + separator + rb']))"(?:[^"]++|"")*+("?)(.?)', block, re.DOTALL):
+            breaks = found[0][:-1].count(b"\n")
+            inner = found[0].split(b"\n")[1:breaks]
+            holds_rows = len(inner) > 1 and all(
+                line.count(mark) == len(self.columns) - 1 for line in inner if line.strip()
+            )
+            if not found[1] or holds_rows or (breaks and found[2] not in b"\r\n" + mark):
+                line = first_line + block.count(b"\n", 0, found.start())
+                raise InputError("corrupt", f"{self.name}, line {line}: a quote is never closed. Mend that line.")
+
+    def _place(self, block: bytes, first_line: int, row: int) -> str:
+        reader = csv.reader(io.StringIO(block.decode(), newline=""), delimiter=self.header.separator)
+        try:
+            next(islice((fields for fields in reader if len(fields) == len(self.columns)), row, None))
+        except (csv.Error, StopIteration):
+            return f"near line {first_line + row}"
+        return f"line {first_line + reader.line_num - 1}"

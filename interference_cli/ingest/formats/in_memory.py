@@ -1,0 +1,76 @@
+"""Polars, Arrow and pandas tables. Only the columns that are asked for are ever converted."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from interference_cli.errors import UsageError
+from interference_cli.ingest.formats.tables import Chunk, Request, Table, numbered_from
+
+
+def from_arrow(table: Any) -> pl.DataFrame:
+    """An Arrow table as a Polars one. The few types that Polars cannot hold become their text."""
+    import pyarrow
+
+    def usable(column: Any) -> Any:
+        kind = column.type
+        if isinstance(kind, pyarrow.BaseExtensionType):
+            return column.cast(kind.storage_type)
+        fixed_offset = pyarrow.types.is_timestamp(kind) and (kind.tz or " ")[0] in "+-" and kind.tz != "+00:00"
+        return column.cast("string") if fixed_offset or pyarrow.types.is_decimal256(kind) else column
+
+    return pl.DataFrame(pyarrow.table([usable(column) for column in table.columns], table.column_names))
+
+
+def _from_pandas(column: Any) -> Any:
+    import pyarrow
+
+    if str(getattr(column.dtype, "categories", column).dtype).startswith(("interval", "period")):
+        column = column.astype("string")  # as bins and months print
+    try:
+        return pyarrow.array(column, from_pandas=True)
+    except (pyarrow.ArrowException, OverflowError):  # Python objects of mixed types
+        return pyarrow.array([None if gap else str(value) for value, gap in zip(column, column.isna(), strict=True)])
+
+
+def _is_pandas(source: Any) -> bool:
+    return hasattr(source, "iloc") and hasattr(source, "columns")
+
+
+class FrameTable(Table):
+    def __init__(self, name: str, frame: Any) -> None:
+        self.name, self.frame = name, frame
+        self.columns = [str(column) for column in getattr(frame, "column_names", None) or frame.columns]
+
+    def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
+        for first in range(0, len(self.frame), request.rows):
+            yield partial(self._chunk, first, request)
+
+    def _chunk(self, first: int, request: Request) -> Chunk:
+        places, frame = [self.columns.index(name) for name in request.columns], self.frame
+        if isinstance(frame, pl.DataFrame):
+            return Chunk(frame[first : first + request.rows, places], numbered_from(first))
+        if _is_pandas(frame):
+            import pyarrow
+
+            columns = [_from_pandas(frame.iloc[first : first + request.rows, place]) for place in places]
+            return Chunk(from_arrow(pyarrow.table(columns, list(request.columns))), numbered_from(first))
+        return Chunk(from_arrow(frame.select(places).slice(first, request.rows)), numbered_from(first))
+
+
+def table_in_memory(source: Any) -> Table:
+    if isinstance(source, pl.LazyFrame):
+        source = source.collect()
+    if _is_pandas(source):
+        source = source.reset_index([name for name in source.index.names if name not in (None, *source.columns)])
+    elif not isinstance(source, pl.DataFrame):
+        import pyarrow
+
+        try:
+            source = pyarrow.RecordBatchReader.from_stream(source).read_all()
+        except (TypeError, pyarrow.ArrowException):
+            kind = type(source).__name__
+            raise UsageError("bad_data", f"Expected a path or a Polars, Arrow or pandas table; got {kind}.") from None
+    return FrameTable("the table", source)

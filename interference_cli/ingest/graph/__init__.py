@@ -1,0 +1,1 @@
+"""From edge lists, groups and traits to exposures. Start at `loading`."""

@@ -1,0 +1,39 @@
+"""What the reader of graphs is told."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from interference_cli.options.declarations import Decimal, Exposure
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphSpec:
+    """The options of the same names, as `Options.narrowed` gives them."""
+
+    exposure: Exposure | Callable[..., Any]
+
+    # Edge lists
+    directed: bool
+    bipartite: bool
+    source_col: str | None
+    target_col: str | None
+    weight_col: str | None
+    unit_col: str | None  # names the unit's side of a bipartite list
+    decimal: Decimal | None
+    match_on_edges: bool  # needs every pair of neighbours listed
+
+    # Graphs made from the ramp's own columns
+    group_col: str | None
+    similar_on: tuple[str, ...]
+    neighbors: int | None
+    threshold: float | None
+    seed: int  # breaks ties between equally similar units
+
+
+@dataclass(frozen=True)
+class EdgeSource:
+    """One --edges."""
+
+    name: str
+    content: Any  # `EdgeFiles`, a table or a networkx graph

@@ -1,0 +1,1 @@
+"""From tables of long rows to a sharded panel. Start at `loading`."""

@@ -1,0 +1,223 @@
+"""Loading one ramp: scan the files, settle stages and arms, join the rows into shards, and account for every row."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+
+import numpy as np
+
+from interference_cli.core.arrays import Ints
+from interference_cli.core.data.census import Census, take_census
+from interference_cli.core.data.clusters import Members, members_of, mixed_clusters, one_unit_per_cluster
+from interference_cli.core.data.panel import Panel
+from interference_cli.core.data.shards import SHARD_UNITS, Shards
+from interference_cli.core.notice import Notice
+from interference_cli.errors import InputError, counted, listing
+from interference_cli.ingest.formats.blemishes import reading_notices
+from interference_cli.ingest.formats.tables import Table
+from interference_cli.ingest.ramp import accounting, stages
+from interference_cli.ingest.ramp.arms import Arm, arms_of, looks_treated
+from interference_cli.ingest.ramp.assembly import EXAMPLES, Findings, Plan, assemble, with_absent_rows_resolved
+from interference_cli.ingest.ramp.layouts import (
+    as_category,
+    layout_of,
+    named_columns,
+    needs_survey,
+    scan_jobs,
+    with_decimal_marks,
+)
+from interference_cli.ingest.ramp.rows import CategoricalError, Cell, Layout, Tally, ids_of, to_batch
+from interference_cli.ingest.ramp.spec import RampSpec
+from interference_cli.ingest.values.labels import comparable_label
+from interference_cli.ingest.values.numbers import NeedsSurveyError
+from interference_cli.scale.batches import BUCKETS
+from interference_cli.scale.local import Batches, LocalRunner
+from interference_cli.scale.runner import Held
+
+MAX_CATEGORIES = 200
+_PIECE_CELLS = 2**20  # rows times columns joined at once, which keeps the sort in cache
+_WORKING_COPIES = 5  # of the panel, in a test that holds it whole; half as many of a shard
+
+
+@dataclass(frozen=True)
+class RowCounts:
+    read: int
+    outside_where: int
+    outside_exp: int
+
+
+@dataclass(frozen=True)
+class Ramp:
+    source: str
+    stages: tuple[str, ...]
+    shards: Shards
+    census: Census
+    notices: tuple[Notice, ...]
+    rows: RowCounts
+    example_ids: Callable[[], list[str]]
+    members: Held[Members] | None = None  # with clusters
+    uneven_presence: bool = False  # --missing zero met absent rows whose arm is unknown
+
+
+@dataclass
+class _Scan:
+    layouts: list[Layout]
+    batches: Batches
+    tallies: list[Tally]
+    words: dict[str, CategoricalError]  # what made each categorical covariate so
+
+
+def source_name(tables: Sequence[Table]) -> str:
+    return tables[0].name + (f" and {counted(len(tables) - 1, 'more file')}" if len(tables) > 1 else "")
+
+
+def load_ramp(tables: Sequence[Table], spec: RampSpec, runner: LocalRunner, needs_arm: bool = True) -> Ramp:
+    """The tables as one ramp. Without `needs_arm`, a table with no treatment column is all controls."""
+    source = source_name(tables)
+    layouts, guesses = zip(*(layout_of(table, spec, needs_arm) for table in tables), strict=True)
+    notices = list(dict.fromkeys(notice for found in guesses for notice in found))
+    scan = _scanned(list(layouts), runner)
+    cells: Counter[Cell] = sum((tally.cells for tally in scan.tallies), Counter())
+    remarks: Counter[str] = sum((tally.remarks for tally in scan.tallies), Counter())
+    if not cells:
+        raise accounting.no_rows(source, spec, scan.tallies, remarks)
+    labels, plan = _planned(cells, scan, spec, source, notices)
+    remarks["other_stages"] = sum(rows for cell, rows in cells.items() if cell not in plan.cells)
+
+    def examples(keys: Ints, name: str = "unit") -> list[str]:
+        found = runner.scan(scan_jobs(scan.layouts, ids_of, name, keys), "Finding examples")[1]
+        return sorted({label for labels in found for label in labels})
+
+    size = cells.total() * (2 + len(plan.numbers) + len(plan.labels))
+    width = BUCKETS >> min(8, ((size - 1) // _PIECE_CELLS).bit_length())
+    ranges = [range(start, start + width) for start in range(0, BUCKETS, width)]
+    pieces, found = runner.regroup(scan.batches, ranges, assemble, plan)
+    findings = _merged(found)
+    if all(arm != Arm.TREATED for _, arm in plan.cells.values()):
+        del findings.counts["uninferable"]  # where nobody is treated, no arm is in doubt
+    accounting.refuse_faults(source, findings, spec, examples)
+    notices += reading_notices(remarks) + accounting.panel_notices(findings.counts, spec)
+    if spec.missing == "zero" and findings.counts["absent"]:
+        pieces = runner.hold_each(with_absent_rows_resolved, pieces, not findings.counts["uninferable"])
+    units = findings.counts["units"]
+    if not units:
+        raise InputError("empty", f"{source}: no unit is left in the two arms. Check --treated and --control.")
+    bytes_each = 8 * (len(labels) * len(spec.outcome) + len(plan.numbers) + len(plan.labels) + len(labels))
+    runner.make_room_for(_WORKING_COPIES * min(units, SHARD_UNITS) * bytes_each // 2)
+    shards = Shards(runner, pieces, units, partial(runner.require_room, _WORKING_COPIES * units * bytes_each))
+    census = _checked_census(shards, scan.words, plan, spec, source)
+    notices += accounting.category_notices(scan.words.values(), spec)
+    members = None
+    if spec.cluster_col:
+        members = runner.hold(members_of, shards.whole)
+        shards = _by_cluster(shards, source, examples)
+        census = take_census(shards)
+        notices.append(Notice("clusters", f"{units:,} units are analysed as {counted(shards.units, 'cluster')}."))
+    return Ramp(
+        source,
+        tuple(labels),
+        shards,
+        census,
+        tuple(notices),
+        RowCounts(
+            read=cells.total() + remarks["filtered"] + remarks["unidentified"],
+            outside_where=remarks["filtered"],
+            outside_exp=remarks["other_stages"],
+        ),
+        lambda: examples(runner.call(_first_keys, pieces[0])),
+        members,
+        bool(findings.counts["uninferable"]),
+    )
+
+
+def _scanned(layouts: list[Layout], runner: LocalRunner) -> _Scan:
+    """All rows as batches. Clean files are read once; others start again, knowing more each time."""
+    words: dict[str, CategoricalError] = {}
+    if any(map(needs_survey, layouts)):
+        layouts = with_decimal_marks(layouts, runner)
+    while True:
+        try:
+            return _Scan(layouts, *runner.scan(scan_jobs(layouts, to_batch), "Reading"), words)
+        except CategoricalError as error:
+            words[error.name] = error
+            layouts = [as_category(layout, error.name) for layout in layouts]
+        except NeedsSurveyError:
+            layouts = with_decimal_marks(layouts, runner)
+
+
+def _planned(
+    cells: Mapping[Cell, int], scan: _Scan, spec: RampSpec, source: str, notices: list[Notice]
+) -> tuple[list[str], Plan]:
+    spellings: dict[str, list[str]] = defaultdict(list)
+    for text in sorted({stage for stage, _ in cells if stage is not None}, key=lambda label: (len(label), label)):
+        spellings[stages.stage_key(text)].append(text)
+    label_of = {stage: stages.display_label(same[0]) for same in spellings.values() for stage in same}
+    rows: Counter[str] = Counter()
+    treated: Counter[str] = Counter()
+    wanted = None if spec.treated is None else comparable_label(spec.treated).casefold()
+    unwanted = None if spec.control is None else comparable_label(spec.control).casefold()
+    for (stage, arm), count in cells.items():
+        name = (arm or "").casefold()
+        rows[label_of[stage or ""]] += count
+        treated[label_of[stage or ""]] += count * (
+            name == wanted if wanted else name != unwanted if unwanted else looks_treated(arm)
+        )
+    ordered, by_share = stages.in_order({label: treated[label] / rows[label] for label in rows})
+    labels = stages.selected_stages(ordered, spec.exp, source)
+    if by_share and len(labels) > 1:
+        message = f"The stages' labels leave their order in doubt, so they are put by treated share: {listing(labels)}."
+        notices.append(Notice("stage_order", message))
+    place = {stage: labels.index(label) for stage, label in label_of.items() if label in labels}
+    arm_labels: dict[str, set[str | None]] = defaultdict(set)
+    for tally in scan.tallies:
+        arm_labels[tally.file].update(arm for stage, arm in tally.cells if stage in place)
+    arms: Mapping[str | None, Arm] = arms_of(arm_labels, spec.treated, spec.control, source)
+    meanings: dict[Cell, tuple[int, Arm]] = {
+        (stage, arm): (place[stage], arms[arm]) for stage, arm in cells if stage in place
+    }
+    first = scan.layouts[0]
+    plan = Plan(meanings, len(labels), tuple(first.numbers), tuple(sorted(first.labels)), spec.duplicates, spec.missing)
+    return labels, plan
+
+
+def _merged(parts: Sequence[Findings]) -> Findings:
+    kinds = {kind for part in parts for kind in part.examples}
+    examples = {
+        kind: np.concatenate([p.examples[kind] for p in parts if kind in p.examples])[:EXAMPLES] for kind in kinds
+    }
+    return Findings(sum((part.counts for part in parts), Counter()), examples)
+
+
+def _first_keys(panel: Panel) -> Ints:
+    return panel.keys[:EXAMPLES]
+
+
+def _checked_census(
+    shards: Shards, words: Mapping[str, CategoricalError], plan: Plan, spec: RampSpec, source: str
+) -> Census:
+    census = take_census(shards)
+    names = [name for name in plan.labels if name in words]
+    for name, levels in zip(names, census.encoding.levels, strict=True):
+        if len(levels) > MAX_CATEGORIES:
+            raise InputError(
+                "too_many_categories",
+                f"{source}: the covariate {named_columns(spec)[name][1]!r} holds text such as "
+                f"{listing([words[name].example])}, and has {len(levels):,} categories; the limit is {MAX_CATEGORIES}. "
+                "Mend the value if it should be a number; otherwise merge categories, or use it as --strata.",
+            )
+    return census
+
+
+def _by_cluster(shards: Shards, source: str, examples: Callable[[Ints, str], list[str]]) -> Shards:
+    runner = shards.runner
+    for what, keys in runner.call(mixed_clusters, shards.whole).items():
+        raise InputError(
+            "mixed_cluster",
+            f"{source}: {what} differs inside {counted(len(keys), 'cluster')}, such as "
+            f"{listing(examples(keys[:EXAMPLES], 'clusters'))}. With --cluster-col it must be the same for all of a "
+            "cluster's units; check that this is the column by which the ramp was randomised.",
+        )
+    panel = runner.hold(one_unit_per_cluster, shards.whole)
+    return Shards(runner, [panel], runner.call(attrgetter("units"), panel))

@@ -1,0 +1,33 @@
+"""What the reader of a ramp is told."""
+
+from dataclasses import dataclass
+
+from interference_cli.options.declarations import Decimal, Duplicates, Missing
+
+
+@dataclass(frozen=True, kw_only=True)
+class RampSpec:
+    """The options of the same names, as `Options.narrowed` gives them."""
+
+    # The columns
+    unit_col: str | None
+    experiment_col: str | None
+    treatment_col: str | None
+    outcome: tuple[str, ...]
+    covariates: tuple[str, ...]
+    strata: str | None
+    cluster_col: str | None
+    focal_col: str | None
+    group_col: str | None
+    similar_on: tuple[str, ...]
+
+    # The rows
+    exp: tuple[str, ...] | None
+    where: tuple[tuple[str, str], ...]
+    treated: str | None
+    control: str | None
+
+    # What the file leaves open
+    missing: Missing
+    duplicates: Duplicates
+    decimal: Decimal | None

@@ -1,0 +1,150 @@
+"""Ids become 64-bit keys by a hash that is ours, so that it never changes with a library's version.
+
+An id is its text. `7` as an integer, a decimal, `7.0` or the text "7" is one id; "007" is another.
+"""
+
+import numpy as np
+import polars as pl
+
+from interference_cli.core.arrays import Bools, Ints, splitmix64
+
+NO_KEY = np.uint64(0)
+_NULL_MARKS = ["", "\\N", "\\\\N", "NULL"]  # not NA, which is also a place and a name
+_TEXT_SEED = np.uint64(0x6966782D74657874)
+_CHECK_FACTOR = np.uint64(0xD6E8FEB86659FD93)
+_TAIL_MASKS = np.array([2 ** (8 * size) - 1 for size in range(9)], dtype=np.uint64)
+
+
+class BadValueError(Exception):
+    """A cell that cannot be used. Whoever knows the file and the row turns it into a message."""
+
+    def __init__(self, code: str, row: int, problem: str) -> None:
+        super().__init__(code, row, problem)
+        self.code, self.row, self.problem = code, row, problem
+
+
+def refuse_first(bad: pl.Series, values: pl.Series, code: str, problem: str) -> None:
+    """Raise `BadValueError` for the first `bad` row, if there is one."""
+    if bad.any():
+        row = int(bad.arg_true()[0])
+        held = "nothing" if values[row] is None else repr(str(values[row])[:60])
+        raise BadValueError(code, row, f"{values.name!r} holds {held}, {problem}")
+
+
+def as_text(values: pl.Series) -> pl.Series:
+    """Any column as trimmed text, spelled as its CSV export would be. A database's null is null."""
+    if values.dtype.is_nested() or values.dtype == pl.Object or isinstance(values.dtype, pl.BaseExtension):
+        raise BadValueError(
+            "bad_type", 0, f"{values.name!r} holds {values.dtype.base_type()} values. Export it as plain values."
+        )
+    if values.dtype == pl.Binary:
+        values = _decoded(values)
+    elif values.dtype.is_float():
+        values = values.fill_nan(None)
+    elif values.dtype == pl.Duration:
+        values = values.dt.to_string("polars")
+    text = values.cast(pl.String).str.strip_chars(" \t\r\n\u00a0\u200b\ufeff")
+    if text.str.len_bytes().sum() != text.str.len_chars().sum():
+        text = text.str.normalize("NFC")  # macOS writes an accent apart from its letter
+    blank = text.is_in(_NULL_MARKS).fill_null(False)
+    return text.set(blank, None) if blank.any() else text
+
+
+def _decoded(values: pl.Series) -> pl.Series:
+    if not (values.bin.size() == 16).all():
+        try:
+            return values.cast(pl.String)
+        except pl.exceptions.PolarsError:
+            pass
+    return values.bin.encode("hex").str.replace(r"^(.{8})(.{4})(.{4})(.{4})(.{12})$", "$1-$2-$3-$4-$5")
+
+
+def canonical_text(values: pl.Series) -> pl.Series:
+    """Text, without the ".0" that a float or decimal column gives a whole number."""
+    text = as_text(values)
+    return text.str.replace(r"^(-?\d+)\.0+$", "$1") if text.str.ends_with("0").any() else text
+
+
+def label_keys(values: pl.Series) -> Ints:
+    """The keys of labels such as strata and groups; NO_KEY for a missing one."""
+    if values.dtype.is_signed_integer() and values.dtype != pl.Int128:
+        return _keys(values)[0]
+    return _keys(canonical_text(values).replace(["null", "NaN", "nan"], None))[0]
+
+
+def id_keys(values: pl.Series) -> tuple[Ints, Ints | None]:
+    """Keys, NO_KEY for a missing id, and for text ids a second hash that tells apart two ids with one key."""
+    if values.dtype.is_integer() and values.dtype not in (pl.UInt64, pl.Int128, pl.UInt128):
+        return _keys(values)
+    if values.dtype == pl.String and _plain_integers(values, integers := values.cast(pl.Int64, strict=False)).all():
+        return _keys(integers)
+    rounded = "a number whose last digits are lost, so different ids may have merged. Export ids as text or integers."
+    if values.dtype.is_float():
+        exact = 2**24 if values.dtype == pl.Float32 else 2**53
+        long_fraction = (values != values.floor()) & (values.cast(pl.String).str.len_bytes() > 16)
+        refuse_first((values.abs().fill_nan(None) >= exact) | long_fraction, values, "rounded_id", rounded)
+    text = canonical_text(values)
+    if text.str.contains("+", literal=True).any():
+        # R writes 100000 as 1e+05 and loses nothing. A spreadsheet's 1.23457E+11 has been rounded.
+        scientific, lossless = text.str.contains(r"^\d(\.\d+)?[eE]\+\d+$"), text.str.contains(r"e\+(0\d|1[0-4])$")
+        refuse_first(scientific & ~lossless, values, "rounded_id", rounded)
+        whole = text.cast(pl.Float64, strict=False).round().cast(pl.Int64, strict=False).cast(pl.String)
+        text = whole.zip_with(scientific.fill_null(False), text)
+    return _keys(text)
+
+
+def _plain_integers(text: pl.Series, integers: pl.Series) -> Bools:
+    """Where the text is exactly how the integer is written: no leading zero, no plus sign."""
+    unusual = text.str.starts_with("0") | text.str.starts_with("+") | text.str.starts_with("-0")
+    return (integers.is_not_null() & (~unusual | (text == "0"))).fill_null(False).to_numpy()
+
+
+def _keys(values: pl.Series) -> tuple[Ints, Ints | None]:
+    integers = values.cast(pl.Int64, strict=False)
+    keys, checks = splitmix64(integers.fill_null(0).to_numpy()), None
+    if values.dtype == pl.String and not (is_integer := _plain_integers(values, integers)).all():
+        checks = np.zeros(len(keys), dtype=np.uint32)
+        keys[~is_integer], checks[~is_integer] = _text_hashes(values.filter(~is_integer).fill_null(""))
+    if values.has_nulls():
+        keys[values.is_null().to_numpy()] = NO_KEY
+    return keys, checks
+
+
+def _text_hashes(text: pl.Series) -> tuple[Ints, Ints]:
+    """Two independent words for each id, folded from its UTF-8 bytes, eight at a time."""
+    lengths = text.str.len_bytes().to_numpy().astype(np.int64)
+    data = text.str.join("").cast(pl.Binary)[0] + bytes(8)
+    words = np.ndarray(len(data) - 7, dtype="<u8", buffer=data, strides=(1,))
+    positions, left = np.cumsum(lengths) - lengths, lengths
+    keys, checks = splitmix64(lengths.astype(np.uint64) ^ _TEXT_SEED), lengths.astype(np.uint64)
+    rows: Ints | slice = slice(None)
+    while len(left):
+        word = words[positions] & _TAIL_MASKS[np.minimum(left, 8)]
+        keys[rows] = splitmix64(keys[rows] ^ word)
+        checks[rows] = (checks[rows] ^ (checks[rows] >> np.uint64(29)) ^ word) * _CHECK_FACTOR
+        positions, left = positions + 8, left - 8
+        if not (more := left > 0).all():
+            rows, positions, left = np.arange(len(keys))[rows][more], positions[more], left[more]
+    return keys, (checks >> np.uint64(32)).astype(np.uint32)
+
+
+class KeyIndex:
+    """Finds keys among sorted ones. They are uniform, so their leading bits say almost exactly where to look."""
+
+    def __init__(self, keys: Ints) -> None:
+        bits = max(len(keys), 2).bit_length()
+        self.shift = np.uint64(64 - bits)
+        self.keys = np.append(keys, np.uint64(2**64 - 1))
+        self.starts = np.searchsorted(keys, np.arange(2**bits, dtype=np.uint64) << self.shift).astype(np.int32)
+
+    def find(self, wanted: Ints) -> Ints:
+        """Each key's position, or -1."""
+        places: Ints = self.starts.take((wanted >> self.shift).view(np.int64))
+        found = self.keys.take(places)
+        behind = np.flatnonzero(found < wanted)
+        while len(behind):
+            places[behind] += 1
+            found[behind] = self.keys.take(places[behind])
+            behind = behind[found[behind] < wanted[behind]]
+        places[(found != wanted) | (places == len(self.keys) - 1)] = -1
+        return places

@@ -1,0 +1,251 @@
+"""Every option, declared once. The Python keywords, the flags, the config keys and their reference derive from it."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
+
+from interference_cli.errors import without_query
+from interference_cli.options import parsers as parse
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Spec = TypeVar("Spec", bound="DataclassInstance")
+
+Test = Literal["horizontal", "vertical"]
+Preset = Literal["default", "paper"]
+Missing = Literal["drop", "zero", "error"]
+Duplicates = Literal["error", "sum", "mean"]
+Decimal = Literal["point", "comma"]
+Transform = Literal["none", "log1p", "winsorize", "relative"]
+Exposure = Literal["fraction", "count", "weighted", "two-hop"]
+Matching = Literal["random", "nearest", "optimal"]
+Focal = Literal["designed", "random"]
+Merge = Literal["mean", "median", "bonferroni"]
+Correction = Literal["holm", "bh"]
+Model = Literal["vertical-linear", "vertical-nonlinear", "horizontal-linear", "horizontal-nonlinear", "marketplace"]
+
+STATISTICS = {
+    "horizontal": ("trend", "did", "adjusted-did", "correlation", "anova"),
+    "vertical": ("score", "regression", "correlation"),
+}
+MAX_PERMUTATIONS = 1_000_000
+
+TESTING = ("horizontal", "vertical", "aggregate", "screen")
+READING = (*TESTING, "aa")
+COMMANDS = (*READING, "data", "power")
+_HORIZONTAL = ("horizontal", "aggregate", "screen", "aa")
+_VERTICAL = ("vertical", "aggregate", "screen")
+_RUNNING = (*READING, "power")
+_MODELS = ("data", "power")
+
+
+@dataclass(frozen=True)
+class Declaration:
+    commands: tuple[str, ...]
+    parser: parse.Parser
+    metavar: str  # empty for a switch
+    help: str
+    repeatable: bool = False
+
+
+def _option(default: Any, commands: tuple[str, ...], parser: parse.Parser, metavar: str, help: str, **more: Any) -> Any:
+    return field(default=default, metadata={"declaration": Declaration(commands, parser, metavar, help, **more)})
+
+
+def _choice(default: Any, commands: tuple[str, ...], kind: Any, help: str, or_callable: bool = False) -> Any:
+    choices = get_args(kind)
+    parser = parse.one_of(*choices, or_callable=or_callable)
+    return _option(default, commands, parser, "NAME", f"{help} One of: {', '.join(choices)}.")
+
+
+def _column(commands: tuple[str, ...], help: str) -> Any:
+    return _option(None, commands, parse.word, "COL", help)
+
+
+def _switch(commands: tuple[str, ...], help: str) -> Any:
+    return _option(False, commands, parse.switch, "", help)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """None means "not given": the preset, the data or the machine then decides."""
+
+    # What to read
+    exp: tuple[str, ...] | None = _option(
+        None,
+        READING,
+        parse.stage_labels,
+        "A,B",
+        "Stages to use, by their label in the experiment column. Default: all.",
+    )
+    outcome: tuple[str, ...] = _option(("outcome",), READING, parse.some_names, "COLS", "Outcome columns.")
+    covariates: tuple[str, ...] = _option((), READING, parse.names, "COLS", "Columns fixed before the ramp began.")
+    unit_col: str | None = _column(READING, "The unit's id. Default: unit.")
+    experiment_col: str | None = _column(READING, "The stage. Default: experiment.")
+    treatment_col: str | None = _column(READING, "The arm. Default: treatment.")
+    treated: str | None = _option(None, READING, parse.text, "LABEL", "The treated arm's label.")
+    control: str | None = _option(None, READING, parse.text, "LABEL", "The control arm's label.")
+    where: tuple[tuple[str, str], ...] = _option(
+        (), READING, parse.conditions, "COL=VALUE", "Use only these rows. Repeatable.", repeatable=True
+    )
+    strata: str | None = _column(READING, "Match and permute only inside this column's values.")
+    cluster_col: str | None = _column(READING, "For a ramp randomised by cluster: analyse the clusters' means.")
+    missing: Missing = _choice("drop", READING, Missing, "What to do about missing outcomes and rows.")
+    duplicates: Duplicates = _choice("error", READING, Duplicates, "What to do about several rows per unit and stage.")
+    decimal: Decimal | None = _choice(None, READING, Decimal, "The decimal mark, where text leaves it open.")
+    transform: Transform = _choice("none", READING, Transform, "The scale to test on.")
+    planned: tuple[float, ...] | None = _option(
+        None, TESTING, parse.number_list(parse.percent), "A,B", "Planned treated percentages, checked against the data."
+    )
+
+    # The graph
+    edges: tuple[Any, ...] = _option(
+        (), (*TESTING, *_MODELS), parse.graphs, "FILE", "An edge list. Repeat it to compare graphs.", repeatable=True
+    )
+    directed: bool = _switch((*TESTING, *_MODELS), "The row a,b says that b's treatment may affect a, not the reverse.")
+    bipartite: bool = _switch(TESTING, "Edges join units to items; units that share an item are neighbours.")
+    source_col: str | None = _column((*TESTING, *_MODELS), "The edge list's first end; with --bipartite, the unit.")
+    target_col: str | None = _column((*TESTING, *_MODELS), "The edge list's second end; with --bipartite, the item.")
+    weight_col: str | None = _column(TESTING, "The edge list's weights, for --exposure weighted.")
+    group_col: str | None = _column(TESTING, "Units with the same value are neighbours.")
+    similar_on: tuple[str, ...] = _option((), TESTING, parse.names, "COLS", "Units close on these are neighbours.")
+    neighbors: int | None = _option(
+        None, TESTING, parse.integer(1, 1000), "K", "With --similar-on: join the K nearest. Default: 10."
+    )
+    threshold: float | None = _option(
+        None, TESTING, parse.number(1e-6, 1, closed=True), "S", "With --similar-on: join from this similarity up."
+    )
+    exposure: Exposure | Callable[..., Any] = _choice(
+        "fraction", TESTING, Exposure, "How neighbours' treatments add up.", or_callable=True
+    )
+
+    # The test
+    test: Test | None = _choice(None, ("aggregate",), Test, "The test to repeat.")
+    preset: Preset = _choice("default", _RUNNING, Preset, "Our stronger tests, or the published algorithms.")
+    statistic: str | Callable[..., Any] | None = _option(
+        None,
+        ("horizontal", "vertical", "aggregate", "aa"),
+        parse.one_of(*dict.fromkeys(STATISTICS["horizontal"] + STATISTICS["vertical"]), or_callable=True),
+        "NAME",
+        " ".join(f"{test.capitalize()}: {', '.join(names)}." for test, names in STATISTICS.items())
+        + " Default: by preset.",
+    )
+    matching: Matching = _choice("random", _HORIZONTAL, Matching, "How controls are chosen.")
+    caliper: float | None = _option(
+        None, _HORIZONTAL, parse.number(0, closed=True), "X", "The largest Mahalanobis distance in a match."
+    )
+    controls: int | Literal["all"] | None = _option(
+        None, _HORIZONTAL, parse.count_or_all, "N|all", "Controls per treated unit. Default: all; 1 in the paper."
+    )
+    match_on_edges: bool = _switch(("horizontal", "aggregate", "screen"), "Match only units that are neighbours.")
+    focal: Focal | None = _choice(None, _VERTICAL, Focal, "How focal units are chosen. Default: by preset.")
+    focal_col: str | None = _column(_VERTICAL, "A 0/1 column of focal units, fixed before assignment.")
+    allocation: float | None = _option(
+        None, _VERTICAL, parse.number(0, 1), "P", "One stage only: redraw treatments with this known probability."
+    )
+    permutations: int = _option(1999, _RUNNING, parse.integer(1, MAX_PERMUTATIONS), "B", "Permutations per test.")
+    seed: int = _option(0, COMMANDS, parse.integer(0), "N", "Seeds every random choice.")
+    alpha: float = _option(0.05, _RUNNING, parse.number(1e-12, 1), "A", "The false-alarm rate to allow.")
+
+    # Many tests
+    repeats: int = _option(20, ("aggregate",), parse.integer(1, 1000), "R", "Splits or matchings to merge.")
+    merge: Merge = _choice("mean", ("aggregate",), Merge, "Twice the mean, twice the median, or R times the least.")
+    by: str | None = _column(("screen",), "Each value of this column is a ramp.")
+    each: bool = _switch(("screen",), "Each file or folder named, or matched by a pattern, is a ramp.")
+    correction: Correction = _choice("holm", ("screen",), Correction, "The correction across all rows.")
+
+    # Simulation
+    model: Model = _choice("horizontal-linear", _MODELS, Model, "The outcome model.")
+    units: int | None = _option(
+        None, _MODELS, parse.integer(10, 10**8), "N", "Units. Default: 2,000, or the nodes of --edges."
+    )
+    mean_degree: float = _option(10.0, _MODELS, parse.number(2, 1000, closed=True), "D", "Of the generated network.")
+    ramp: tuple[float, ...] | None = _option(
+        None,
+        (*_MODELS, "aa"),
+        parse.number_list(parse.percent),
+        "A,B",
+        "Treated percentages, one per stage. Default: 10,25,50; for aa, the data's own.",
+    )
+    signal: tuple[float, ...] | None = _option(
+        None,
+        _MODELS,
+        parse.number_list(parse.number()),
+        "S",
+        "Strength of interference; 0 for none. For power, a list. Default: suits the model.",
+    )
+    common_variance: tuple[float, ...] = _option(
+        (0.8,),
+        _MODELS,
+        parse.number_list(parse.number(0, 1, closed=True)),
+        "V",
+        "Share of the noise that a unit keeps across stages. For power, a list.",
+    )
+    time_effect: float = _option(0.0, _MODELS, parse.number(), "T", "Added to every outcome at each new stage.")
+    tests: tuple[str, ...] | None = _option(
+        None,
+        ("power",),
+        parse.some_names,
+        "NAMES",
+        "Tests to compare: horizontal, vertical, horizontal-graph, alg1 to alg5, alg2-correlation, alg4-correlation, "
+        "alg5-optimal. Default: horizontal and vertical.",
+    )
+    replications: int = _option(500, ("power", "aa"), parse.integer(1, 10**6), "N", "Simulated ramps per figure.")
+
+    # Where it runs. None of these changes a result.
+    threads: int | None = _option(None, _RUNNING, parse.integer(1, 1024), "N", "Cores to use. Default: all.")
+    memory_limit: int | None = _option(
+        None, READING, parse.byte_size, "SIZE", "Spill to disk to stay under this, such as 4GB."
+    )
+    scratch: str | None = _option(None, READING, parse.path, "DIR", "Where to spill. Default: the temporary folder.")
+    scheduler: str | None = _option(
+        None, _RUNNING, parse.word, "ADDRESS", "Run on this Dask cluster; local starts one for the run."
+    )
+
+    def narrowed(self, kind: "type[Spec]") -> "Spec":
+        """A record of the options that one part of the program needs. Its fields are named as the options are."""
+        return kind(**{item.name: getattr(self, item.name) for item in fields(kind)})
+
+    @property
+    def graph_count(self) -> int:
+        return len(self.edges) + (self.group_col is not None) + bool(self.similar_on)
+
+
+DECLARATIONS: dict[str, Declaration] = {option.name: option.metadata["declaration"] for option in fields(Options)}
+_SECTION_STARTS = {
+    "exp": "Data",
+    "edges": "Graph",
+    "test": "Test",
+    "repeats": "Many tests",
+    "model": "Simulation",
+    "threads": "Running",
+}
+RUN_ONLY = ("threads", "memory_limit", "scratch", "scheduler")
+
+
+def defaults_for(command: str) -> Options:
+    """A command's defaults. Simulations get fewer permutations: they need only tell p <= alpha from the rest."""
+    return Options(permutations=199) if command in ("power", "aa") else Options()
+
+
+def section_of(name: str) -> str:
+    """The heading that an option stands under in help."""
+    names = list(DECLARATIONS)
+    return [title for first, title in _SECTION_STARTS.items() if names.index(first) <= names.index(name)][-1]
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def names_for(command: str) -> list[str]:
+    """The options that a command takes."""
+    return [name for name, declaration in DECLARATIONS.items() if command in declaration.commands]
+
+
+def edge_names(edges: Sequence[Any]) -> list[str]:
+    """What the output calls each --edges: its path, or its number if it is no file."""
+    paths = [os.fspath(source) if isinstance(source, str | os.PathLike) else None for source in edges]
+    return [without_query(path) if path else f"graph {number}" for number, path in enumerate(paths, 1)]

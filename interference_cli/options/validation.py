@@ -1,0 +1,88 @@
+"""From what the user gave to `Options`: each value parsed, and then all checked against each other."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+from typing import Any
+
+from interference_cli.errors import UsageError
+from interference_cli.options.declarations import DECLARATIONS, STATISTICS, Options, defaults_for, flag, names_for
+
+
+def suggestion(name: str, known: list[str]) -> str:
+    """A sentence that offers the closest known name, or nothing."""
+    close = get_close_matches(name, known, 1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def parsed_value(name: str, value: Any, origin: str = "") -> Any:
+    """One option's value, parsed. `origin` opens the message if it is refused."""
+    try:
+        return DECLARATIONS[name].parser(value)
+    except ValueError as error:
+        raise UsageError("bad_option", f"{origin}{flag(name)} {error}; got {value!r}.") from None
+
+
+def options_for(command: str, given: Mapping[str, Any]) -> Options:
+    """The command's options, from what the user gave, parsed and checked against each other."""
+    known = names_for(command)
+    for name in given:
+        if name not in known:
+            raise UsageError("unknown_option", f"{command} has no option {name!r}.{suggestion(name, known)}")
+    values = {name: parsed_value(name, value) for name, value in given.items() if value is not None}
+    options = replace(defaults_for(command), **values)
+    for broken, message in _conflicts(command, options):
+        if broken:
+            raise UsageError("bad_option", message)
+    return options
+
+
+def _conflicts(command: str, o: Options) -> list[tuple[Any, str]]:
+    test = o.test if command == "aggregate" else "horizontal" if command == "aa" else command
+    graph = "--edges, --group-col or --similar-on"
+    needs_graph = [
+        (test == "vertical", "The vertical test"),
+        (o.statistic == "correlation", "--statistic correlation"),
+        (o.exposure != "fraction", "--exposure"),
+        (o.match_on_edges, "--match-on-edges"),
+        (o.focal or o.focal_col or o.allocation, "Each of --focal, --focal-col and --allocation"),
+    ]
+    horizontal_only = o.matching != "random" or o.caliper is not None or o.controls or o.match_on_edges
+    statistics = STATISTICS.get(test or "", ())
+    return [
+        (test is None, "aggregate needs --test horizontal or --test vertical, or --results to merge saved runs."),
+        *((wanted and not o.graph_count, f"{what} needs a graph: give {graph}.") for wanted, what in needs_graph),
+        (
+            isinstance(o.statistic, str) and o.statistic not in statistics,
+            f"--statistic for the {test} test must be one of {', '.join(statistics)}; got {o.statistic!r}.",
+        ),
+        (test == "vertical" and horizontal_only, "Matching options belong to the horizontal test; leave them out."),
+        (
+            test == "horizontal" and (o.focal or o.focal_col or o.allocation),
+            "--focal, --focal-col and --allocation belong to the vertical test; leave them out.",
+        ),
+        (o.statistic == "adjusted-did" and not o.covariates, "--statistic adjusted-did needs --covariates."),
+        (
+            o.matching != "random" and not (o.covariates or o.graph_count),
+            f"--matching {o.matching} needs something to match on: give --covariates or a graph.",
+        ),
+        (o.caliper is not None and o.matching == "random", "--caliper needs --matching nearest or optimal."),
+        (o.match_on_edges and o.group_col, "To match inside groups, use --strata in place of --match-on-edges."),
+        (o.focal and o.focal_col, "Give --focal or --focal-col, not both."),
+        (o.allocation and o.strata, "--allocation redraws across all units, so it cannot keep to --strata. Drop one."),
+        (o.neighbors and o.threshold, "Give --neighbors or --threshold, not both."),
+        ((o.neighbors or o.threshold) and not o.similar_on, "--neighbors and --threshold need --similar-on."),
+        (
+            (o.directed or o.bipartite or o.source_col or o.target_col or o.weight_col) and not o.edges,
+            "--directed, --bipartite and the edge list's column options need --edges.",
+        ),
+        (o.directed and o.bipartite, "--bipartite edges have no direction; leave out --directed."),
+        (o.weight_col and o.exposure in ("fraction", "count", "two-hop"), "--weight-col needs --exposure weighted."),
+        (o.treated is not None and o.treated == o.control, "--treated and --control must differ."),
+        (o.by and o.each, "Give --by or --each, not both."),
+        (
+            set(o.outcome) & {*o.covariates, *o.similar_on, o.strata, o.group_col, o.focal_col},
+            "An outcome cannot also be a covariate, or define strata, groups, similarity or focal units: the p-value "
+            "would be wrong. Use a column measured before the ramp.",
+        ),
+    ]
