@@ -9,6 +9,7 @@ from scipy import sparse
 
 import interference_cli as ifx
 from benchmarks.measure import real_data, table_head, table_row
+from benchmarks.ramps import RAMPS, meets_its_aim
 from benchmarks.scenarios import SCENARIOS
 from interference_cli.core.data.graph import Links, exposure_on
 from interference_cli.core.data.panel import Panel
@@ -18,6 +19,7 @@ from interference_cli.options.declarations import Options
 from interference_cli.scale.local import LocalRunner
 from interference_cli.simulate import models, power
 from interference_cli.simulate.trials import p_values, run_trials
+from tests.helpers import long_table
 
 SHARES = np.array([0.1, 0.25, 0.5])
 OPTIONS = Options(permutations=199)
@@ -156,12 +158,78 @@ def verdict_table(runner):
         table_row(name, f"{found:.1%}", f"{blamed:.1%}", f"{blamed / found:.1%}")
 
 
+def ramp_table(runner):
+    table_head("Ramp", "Should give", "Does in", "Aim")
+    for name, (aim, _) in RAMPS.items():
+        rate = run_trials(runner, meets_its_aim, 400, name).mean()
+        table_row(name, aim.name, f"{rate:.1%}", f"{aim.at_least:.1%}: {'met' if rate >= aim.at_least else 'MISSED'}")
+
+
+def village_trial(number, households):
+    """A placebo of the real design: half of the villages at 40%, and half at 80%."""
+    rng = np.random.default_rng([5, number])
+    village = np.unique(households["village"].to_numpy(), return_inverse=True)[1]
+    saturation = rng.choice([0.4, 0.8], village.max() + 1)[village]
+    frame = households.with_columns(treatment=rng.random(len(village)) < saturation, saturation=saturation)
+    options = {"outcome": "enrolled", "group_col": "village", "permutations": 199, "seed": number, "threads": 1}
+    results = [ifx.screen(frame, strata=strata, **options).results[0] for strata in (None, "saturation")]
+    return [[result.reject, result.verdict == "interference", result.verdict == "not_testable"] for result in results]
+
+
+def village_table(runner):
+    found = run_trials(runner, village_trial, 400, pl.read_csv(real_data("rsby", "units.csv"))).mean(axis=0)
+    table_head("Placebo villages", "Rejected", "`interference`", "`not_testable`")
+    for name, row in zip(("`--group-col` alone", "With `--strata`"), found, strict=True):
+        table_row(name, *(f"{rate:.1%}" for rate in row))
+
+
+def printed_trial(number, outcome, shares, preset):
+    """Whether the printed drift is found in this ramp and in a fresh one, and whether the intervals cover zero."""
+    rng = np.random.default_rng([6, number])
+    outcome = rng.normal(size=(len(shares), 10_000)) if outcome is None else outcome
+    same, fresh = (models.random_assignment(outcome.shape[1], shares, rng) for _ in range(2))
+    shape = ((shares - shares[0]) / np.ptp(shares))[:, None]
+
+    def result(treated, drift):
+        frame = long_table(treated, outcome + drift * shape * treated)
+        return ifx.horizontal(frame, seed=number, permutations=199, threads=1, preset=preset).results[0]
+
+    plain = result(same, 0)
+    found = [result(treated, plain.detectable_drift or 0).reject for treated in (same, fresh)]
+    return [*found, *(part.low <= 0 <= part.high for part in (plain.stages[0], plain.stages[-1], plain.drift))]
+
+
+def printed_table(runner):
+    spend = (
+        pl.read_csv(real_data("online_retail", "panel.csv"))
+        .sort("experiment", "unit")["outcome"]
+        .to_numpy()
+        .reshape(11, -1)
+    )
+    table_head(
+        "Outcome and ramp", "Preset", "Found in the same ramp", "In a fresh one", "First stage covered", "Last", "Drift"
+    )
+    for name, outcome, shares in (
+        ("Retail months 2 and 11, 1% to 5%", spend[[1, 10]], [0.01, 0.05]),
+        ("Retail months 5 and 6, 1% to 5%", spend[[4, 5]], [0.01, 0.05]),
+        ("Retail months 5 and 6, 10% to 25%", spend[[4, 5]], [0.1, 0.25]),
+        ("Retail months 10 and 11, 10% to 25%", spend[[9, 10]], [0.1, 0.25]),
+        ("Normal, 10,000 units at 1%, 10%, 50%", None, [0.01, 0.1, 0.5]),
+    ):
+        for preset in ("default", "paper"):
+            found = run_trials(runner, printed_trial, 500, outcome, np.array(shares), preset).mean(axis=0)
+            table_row(name, preset, *(f"{rate:.0%}" for rate in found))
+
+
 TABLES = {
     "power": power_table,
     "graph": graph_table,
     "level": level_table,
     "retail": retail_table,
     "verdict": verdict_table,
+    "ramps": ramp_table,
+    "villages": village_table,
+    "printed": printed_table,
 }
 
 if __name__ == "__main__":

@@ -24,6 +24,8 @@ SHORT = {
     "power": "power",
     "aa": "aa",
 }
+# Keys that results saved by the first release lack.
+ADDED = {"reach", "support", "open_causes", "checks", "blind_spots", "competition_drift", "note"}
 
 
 def cli_reference():
@@ -55,7 +57,7 @@ def cli_reference():
 
 def _record(properties):
     """Later releases may add keys, so others are allowed."""
-    return {"type": "object", "properties": properties, "required": list(properties)}
+    return {"type": "object", "properties": properties, "required": [key for key in properties if key not in ADDED]}
 
 
 def _schema_of(kind, name=""):
@@ -64,7 +66,7 @@ def _schema_of(kind, name=""):
         return _record({field.name: _schema_of(field.type, field.name) for field in fields(kind)})
     if origin in (types.UnionType, typing.Union):
         inner = _schema_of(arguments[0], name)
-        return inner | {"type": [inner["type"], "null"]}
+        return {"enum": [*inner["enum"], None]} if "enum" in inner else inner | {"type": [inner["type"], "null"]}
     if origin is typing.Literal:
         return {"enum": list(arguments)}
     if origin is tuple:

@@ -64,6 +64,7 @@ def aggregate(
     decimal: Literal['point', 'comma'] | None = None,
     transform: Literal['none', 'log1p', 'winsorize', 'relative'] | None = 'none',
     planned: str | float | Iterable[str | float] | None = None,
+    traffic: str | float | Iterable[str | float] | None = None,
     edges: _Graph | Sequence[_Graph] | None = (),
     directed: bool | None = False,
     bipartite: bool | None = False,
@@ -115,6 +116,7 @@ def aggregate(
         decimal: The decimal mark, where text leaves it open. One of: point, comma.
         transform: The scale to test on. One of: none, log1p, winsorize, relative.
         planned: Planned treated percentages, checked against the data.
+        traffic: The percentage of all units that is enrolled in each stage. Default: inferred from the rows.
         edges: An edge list. Repeat it to compare graphs.
         directed: The row a,b says that b's treatment may affect a, not the reverse.
         bipartite: Edges join units to items; units that share an item are neighbours.
@@ -168,6 +170,7 @@ def horizontal(
     decimal: Literal['point', 'comma'] | None = None,
     transform: Literal['none', 'log1p', 'winsorize', 'relative'] | None = 'none',
     planned: str | float | Iterable[str | float] | None = None,
+    traffic: str | float | Iterable[str | float] | None = None,
     edges: _Graph | Sequence[_Graph] | None = (),
     directed: bool | None = False,
     bipartite: bool | None = False,
@@ -213,6 +216,7 @@ def horizontal(
         decimal: The decimal mark, where text leaves it open. One of: point, comma.
         transform: The scale to test on. One of: none, log1p, winsorize, relative.
         planned: Planned treated percentages, checked against the data.
+        traffic: The percentage of all units that is enrolled in each stage. Default: inferred from the rows.
         edges: An edge list. Repeat it to compare graphs.
         directed: The row a,b says that b's treatment may affect a, not the reverse.
         bipartite: Edges join units to items; units that share an item are neighbours.
@@ -260,6 +264,7 @@ def screen(
     decimal: Literal['point', 'comma'] | None = None,
     transform: Literal['none', 'log1p', 'winsorize', 'relative'] | None = 'none',
     planned: str | float | Iterable[str | float] | None = None,
+    traffic: str | float | Iterable[str | float] | None = None,
     edges: _Graph | Sequence[_Graph] | None = (),
     directed: bool | None = False,
     bipartite: bool | None = False,
@@ -310,6 +315,7 @@ def screen(
         decimal: The decimal mark, where text leaves it open. One of: point, comma.
         transform: The scale to test on. One of: none, log1p, winsorize, relative.
         planned: Planned treated percentages, checked against the data.
+        traffic: The percentage of all units that is enrolled in each stage. Default: inferred from the rows.
         edges: An edge list. Repeat it to compare graphs.
         directed: The row a,b says that b's treatment may affect a, not the reverse.
         bipartite: Edges join units to items; units that share an item are neighbours.
@@ -361,6 +367,7 @@ def vertical(
     decimal: Literal['point', 'comma'] | None = None,
     transform: Literal['none', 'log1p', 'winsorize', 'relative'] | None = 'none',
     planned: str | float | Iterable[str | float] | None = None,
+    traffic: str | float | Iterable[str | float] | None = None,
     edges: _Graph | Sequence[_Graph] | None = (),
     directed: bool | None = False,
     bipartite: bool | None = False,
@@ -405,6 +412,7 @@ def vertical(
         decimal: The decimal mark, where text leaves it open. One of: point, comma.
         transform: The scale to test on. One of: none, log1p, winsorize, relative.
         planned: Planned treated percentages, checked against the data.
+        traffic: The percentage of all units that is enrolled in each stage. Default: inferred from the rows.
         edges: An edge list. Repeat it to compare graphs.
         directed: The row a,b says that b's treatment may affect a, not the reverse.
         bipartite: Edges join units to items; units that share an item are neighbours.

@@ -120,6 +120,21 @@ def horizontal_statistic(name, sets, w, y, x=None, h=None, degree=None):
     return total
 
 
+def studentised(name, sets, w, y):
+    """The role null's `trend` or `did`: each sum over sets, divided by the root of its squares and a small floor."""
+    stages, share = w.shape[1], w.mean(axis=0)
+
+    def terms(units, member):
+        gap, on = y[member] - y[[other for other in units if other != member]].mean(axis=0), w[units[0]].astype(bool)
+        if name == "trend":
+            return [((share[on] - share[on].mean()) * gap[on]).sum()]
+        return [(gap[late] - gap[early]) * (on[early] and on[late]) for early, late in combinations(range(stages), 2)]
+
+    own = np.array([terms(units, units[0]) for units in sets])
+    floor = 0.02 * sum(np.mean([np.square(terms(units, member)) for member in units], axis=0) for units in sets)
+    return np.abs(own.sum(axis=0) / np.sqrt((own**2).sum(axis=0) + floor)).sum()
+
+
 def every_time_arrangement(sets, w, y):
     """Algorithm 5's group: each set's outcomes move together among its treated unit's treated stages."""
     treated_stages = [np.flatnonzero(w[units[0]]) for units in sets]

@@ -15,6 +15,7 @@ def test_the_published_spillover_in_insurance_take_up(real_data, cli, strata):
     document = cli("vertical", folder / "units.csv", "--edges", folder / "edges.csv", *options, "--json").json
     assert document["results"][0]["observed"] == pytest.approx(0.1649, abs=5e-5)
     assert document["results"][0]["p_value"] < 0.02
+    assert document["results"][0]["support"] == "graph"
     assert document["inputs"][0]["graphs"][0]["self_loops"] == 54
 
 
@@ -56,3 +57,14 @@ def test_retail_customers_who_share_products(real_data):
     report = ifx.vertical(fake, edges=real_data / "online_retail" / "bipartite_edges.csv.gz", bipartite=True)
     assert report.inputs[0].graphs[0].matched_nodes > 4000
     assert report.results[0].p_value > 0.01
+
+
+def test_villages_treated_at_two_rates_need_their_strata(real_data):
+    plain, stratified = (
+        ifx.vertical(real_data / "rsby" / "units.csv", outcome="enrolled", group_col="village", strata=strata).results[
+            0
+        ]
+        for strata in (None, "high_saturation")
+    )
+    assert "--strata" in plain.reason
+    assert stratified.reason is None

@@ -54,7 +54,7 @@ def _report(invocation: Invocation) -> "Report":
 def _untested_message(report: "Report") -> str:
     from interference_cli.report.wording import title
 
-    failed = [result for result in report.results if result.p_value is None]
+    failed = [result for result in report.results if result.verdict == "not_testable"]
     if not failed:
         return "A test could not have rejected whatever the effect, so the gate does not pass. See the warnings."
     reasons = "; ".join(f"{title(result)}: {(result.reason or '').rstrip('.')}" for result in failed[:3])
@@ -62,13 +62,12 @@ def _untested_message(report: "Report") -> str:
 
 
 def _exit_code(invocation: Invocation, report: "Report", untested: bool) -> int:
-    from interference_cli.workflows.verdicts import is_powerless, raises_alarm
+    from interference_cli.workflows.verdicts import is_powerless, raises_alarm, unvouched
 
-    is_screen, gated = report.command == "screen", invocation.gate or invocation.strict
+    gated = invocation.gate or invocation.strict
     if gated and raises_alarm(report, invocation.strict):
         return INTERFERENCE_FOUND
-    # Only screen vouches for every row.
-    if untested or (gated and is_screen and any(result.p_value is None for result in report.results)):
+    if untested or (gated and unvouched(report)):
         return InputError.exit_code if any(result.error for result in report.results) else NotTestableError.exit_code
     return NotTestableError.exit_code if gated and is_powerless(report) else 0
 

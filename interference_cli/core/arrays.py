@@ -25,7 +25,7 @@ class Stream(IntEnum):
     SPLIT = 4
     AUXILIARY = 5
     REPEAT = 6
-    COHORT = 7
+    SENSITIVITY = 7
     SIMULATION = 8
     NEIGHBOURS = 9
 

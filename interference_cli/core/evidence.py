@@ -65,6 +65,7 @@ class OutcomeEvidence:
     """One run's evidence on one outcome. Its graphs share one split or matching, and the same permutations."""
 
     by_graph: Sequence[Evidence]  # one entry if there is no graph
+    detectable: Callable[[float], float | None] | None = None  # the drift that is found 80% of the time, given alpha
 
     @cached_property
     def overall(self) -> Evidence:

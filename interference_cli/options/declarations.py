@@ -99,6 +99,13 @@ class Options:
     planned: tuple[float, ...] | None = _option(
         None, TESTING, parse.number_list(parse.percent), "A,B", "Planned treated percentages, checked against the data."
     )
+    traffic: tuple[float, ...] | None = _option(
+        None,
+        TESTING,
+        parse.number_list(parse.percent),
+        "A,B",
+        "The percentage of all units that is enrolled in each stage. Default: inferred from the rows.",
+    )
 
     # The graph
     edges: tuple[Any, ...] = _option(

@@ -79,6 +79,10 @@ def _conflicts(command: str, o: Options) -> list[tuple[Any, str]]:
         (o.directed and o.bipartite, "--bipartite edges have no direction; leave out --directed."),
         (o.weight_col and o.exposure in ("fraction", "count", "two-hop"), "--weight-col needs --exposure weighted."),
         (o.treated is not None and o.treated == o.control, "--treated and --control must differ."),
+        (
+            o.traffic and 0 in o.traffic,
+            "--traffic must be above 0 in every stage: a stage with rows has units enrolled.",
+        ),
         (o.by and o.each, "Give --by or --each, not both."),
         (
             set(o.outcome) & {*o.covariates, *o.similar_on, o.strata, o.group_col, o.focal_col},

@@ -34,6 +34,7 @@ def render(report: Report, command_line: str) -> str:
         blocks += [f"### {escaped(wording.title(result))}", f"**{escaped(result.next_step)}**"]
         blocks += [_table(wording.stage_grid(result, level))] if result.stages else []
         blocks.append("\n".join(f"- {label}: {escaped(value)}" for label, value in wording.facts(result, level)))
+        blocks += [_table(wording.checklist_grid(result))] if result.checks else []
     lists = {
         "Not tested": [f"{wording.title(r)}: {r.reason}" for r in report.results if r.reason and r not in featured],
         "Warnings": [wording.warning_line(notice) for notice in report.warnings],

@@ -12,6 +12,8 @@ from interference_cli.version import SCHEMA_VERSION, __version__
 
 Verdict = Literal["interference", "drift_other_cause", "no_evidence", "not_testable"]
 GRAVEST_FIRST: tuple[Verdict, ...] = get_args(Verdict)
+Support = Literal["graph", "steps", "drift"]
+Status = Literal["ruled_out", "found", "open"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +26,7 @@ class Stage:
     low: float | None
     high: float | None
     control_mean: float | None
+    reach: float | None = None  # the treated share of all units, enrolled or not
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +69,15 @@ class Spread:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Check:
+    """One rival cause of a finding, and what the data say about it."""
+
+    cause: str
+    status: Status
+    detail: str
+
+
+@dataclass(frozen=True, kw_only=True)
 class Result:
     outcome: str
     test: str
@@ -99,6 +111,12 @@ class Result:
     error: str | None = None
     p_horizontal: float | None = None
     p_vertical: float | None = None
+    support: Support | None = None
+    open_causes: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
+    blind_spots: tuple[str, ...] = ()
+    competition_drift: float | None = None
+    note: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

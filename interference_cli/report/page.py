@@ -27,6 +27,7 @@ def render(report: Report, command_line: str) -> str:
         report=report,
         wording=wording,
         level=level,
+        tones=[wording.tone(result) for result in report.results],
         sections=[(result, [Markup(svg) for svg in inline_figures(result, level)]) for result in featured],
         untested=[result for result in report.results if result.reason and result not in featured],
         settings={

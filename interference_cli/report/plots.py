@@ -65,7 +65,7 @@ def inline_figures(result: Result, level: str) -> list[str]:
 
 def draw_effects(axes: Axes, result: Result, level: str) -> None:
     stages = [stage for stage in result.stages if stage.difference_in_means is not None]
-    shares = np.array([stage.allocation for stage in stages], dtype=float)
+    shares = np.array([stage.allocation if stage.reach is None else stage.reach for stage in stages], dtype=float)
     effects = np.array([stage.difference_in_means for stage in stages], dtype=float)
     margins = np.array([stage.high for stage in stages], dtype=float) - effects
     axes.errorbar(shares, effects, np.abs(margins), color=BLUE, marker="o", capsize=4)
@@ -73,7 +73,11 @@ def draw_effects(axes: Axes, result: Result, level: str) -> None:
     axes.locator_params("x", nbins=5, steps=[1, 2, 5, 10])
     axes.margins(0.12)
     axes.grid(axis="y", alpha=0.25)
-    axes.set(title=f"Effect by stage, with {level} intervals", xlabel="Share treated", ylabel="Difference in means")
+    axes.set(
+        title=f"Effect by stage, with {level} intervals",
+        xlabel="Share of all units treated",
+        ylabel="Difference in means",
+    )
 
 
 def draw_distribution(axes: Axes, result: Result) -> None:

@@ -11,6 +11,7 @@ from interference_cli.report.model import Report
 _COLUMNS = (
     *("rank", "ramp", "outcome", "verdict", "p_value", "p_adjusted", "reject", "z", "test", "statistic", "preset"),
     *("permutations", "units", "drift", "drift_low", "drift_high", "detectable_drift", "diagnostics", "next_step"),
+    *("support", "open_causes", "blind_spots"),
 )
 
 
@@ -35,6 +36,6 @@ def render(report: Report) -> str:
     for result in report.to_dict()["results"]:
         drift = result["drift"] or {}
         result |= {"drift": drift.get("estimate"), "drift_low": drift.get("low"), "drift_high": drift.get("high")}
-        result["diagnostics"] = " ".join(result["diagnostics"])
+        result |= {key: " ".join(result[key]) for key in ("diagnostics", "open_causes", "blind_spots")}
         rows.append({column: result[column] for column in _COLUMNS})
     return table(rows)

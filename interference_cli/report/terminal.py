@@ -1,6 +1,6 @@
 """A report for a terminal. Users' text only ever enters as `Text`, which rich does not parse."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from rich import box
 from rich.console import Console, RenderableType
@@ -14,7 +14,14 @@ from interference_cli.report import wording
 from interference_cli.report.model import Histogram, Report, Result
 from interference_cli.report.wording import Grid
 
-_STYLES = {"interference": "red", "drift_other_cause": "yellow", "no_evidence": "green", "not_testable": "magenta"}
+_STYLES = {
+    "interference": "red",
+    "possible": "red",
+    "drift_other_cause": "yellow",
+    "no_evidence": "green",
+    "inconclusive": "default",
+    "not_testable": "magenta",
+}
 _BAR_HEIGHT = 3
 
 
@@ -22,17 +29,17 @@ def text(value: str, style: str = "") -> Text:
     return Text(printable(value), style)
 
 
-def grid_table(grid: Grid) -> Table:
+def grid_table(grid: Grid, tones: Sequence[str] = ()) -> Table:
+    """The grid as a table. `tones` colour each row's verdict."""
     headings, rows = grid
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for heading in headings:
         is_text = heading in wording.TEXT_COLUMNS
-        keep = not is_text or heading == "Verdict"  # long names fold; numbers never do
+        keep = not is_text or heading in ("Verdict", "Rival cause", "Status")  # long names fold; numbers never do
         table.add_column(text(heading), justify="left" if is_text else "right", no_wrap=keep, overflow="fold")
-    styles = {wording.VERDICTS[verdict]: style for verdict, style in _STYLES.items()}
-    for row in rows:
+    for place, row in enumerate(rows):
         cells = zip(headings, row, strict=True)
-        table.add_row(*(text(cell, styles[cell] if heading == "Verdict" else "") for heading, cell in cells))
+        table.add_row(*(text(cell, _STYLES[tones[place]] if heading == "Verdict" else "") for heading, cell in cells))
     return table
 
 
@@ -60,26 +67,26 @@ def show(report: Report, console: Console, config: str | None = None) -> None:
     if len(report.results) > 1:
         verdict, sentence = wording.headline(report)
         console.print()
-        console.print(grid_table(wording.ranking_grid(report)))
+        console.print(grid_table(wording.ranking_grid(report), [wording.tone(r) for r in report.results]))
         console.print()
         console.print(text(sentence + ".", f"bold {_STYLES[verdict]}"))
     if is_table:
         console.print(labelled(_next_steps(report)))
-    if report.warnings:
+    if warnings := wording.warnings_beside(report, [] if is_table else report.results):
         console.print()
-        show_warnings(report.warnings, console)
+        show_warnings(warnings, console)
 
 
 def _next_steps(report: Report) -> Iterator[tuple[str, str]]:
     """Each piece of advice, labelled with the rows that it is for."""
     ranks: dict[str, list[str]] = {}
-    many_clean = sum(result.verdict == "no_evidence" for result in report.results) > 5
+    many_clean = sum(result.verdict == "no_evidence" for result in report.results) > 2
     for result in report.results:
         advice = result.next_step
+        if result.verdict == "interference" and result.open_causes:
+            advice += f" Not ruled out: {'; '.join(wording.CAUSES[c].lower() for c in result.open_causes)}."
         if result.verdict == "no_evidence" and many_clean:
-            advice = (
-                "No evidence of interference: read them as usual. A .csv --output gives each one's detectable drift."
-            )
+            advice = "No evidence of interference. A .csv --output says what each test could have missed."
         ranks.setdefault(advice, []).append(str(result.rank))
     for advice, numbers in ranks.items():
         yield ("#" + ",".join(numbers) if len(numbers) <= 3 else f"{len(numbers)} rows"), advice
@@ -93,7 +100,9 @@ def _section(result: Result, level: str, ascii_only: bool) -> Iterator[Renderabl
         yield labelled(lines)
     if result.histogram and result.observed is not None:
         yield _histogram(result.histogram, result.observed, ascii_only)
-    yield text(result.next_step, f"bold {_STYLES[result.verdict]}")
+    if result.checks:
+        yield grid_table(wording.checklist_grid(result))
+    yield text(result.next_step, f"bold {_STYLES[wording.tone(result)]}")
 
 
 def _histogram(histogram: Histogram, observed: float, ascii_only: bool) -> Text:

@@ -6,24 +6,37 @@ from collections.abc import Sequence
 
 from interference_cli.core.notice import Notice
 from interference_cli.errors import counted
-from interference_cli.report.model import GRAVEST_FIRST, RampSummary, Report, Result
+from interference_cli.report.model import GRAVEST_FIRST, Check, RampSummary, Report, Result
 
+# By tone: the verdict, with a finding that rests on a drift alone and a test of little power set apart.
 VERDICTS = {
     "interference": "Interference",
+    "possible": "Possible interference",
     "drift_other_cause": "Drift, other cause",
     "no_evidence": "No evidence",
+    "inconclusive": "No evidence",
     "not_testable": "Not testable",
 }
-TEXT_COLUMNS = ("Stage", "Ramp", "Outcome", "Verdict", "Test")
-MERGE_RULES = {"mean": "twice the mean", "median": "twice the median", "bonferroni": "Bonferroni"}
-_CAUSES = {
-    "carryover": ("novelty or learning", "hold one allocation until the effect settles, then test again"),
-    "scale_shift": ("a change of scale between stages", "test again on equal windows, or with --transform relative"),
-    "same_allocation": ("time alone", "compare stages whose allocations differ"),
-    "differential_missingness": ("units going missing unevenly", "mend the export, then test again"),
+_HEADLINES = {
+    "interference": "Evidence of interference",
+    "possible": "Possible interference",
+    "drift_other_cause": "Drift with another cause",
+    "inconclusive": "No evidence of interference",
+    "no_evidence": "No evidence of interference",
+    "not_testable": "Nothing could be tested",
 }
-_RATIO = "treated share's mismatch with the plan"
-_FAULTS = {"sample_ratio": f"the {_RATIO}", "absent_rows": "the absent rows, which can cause a false alarm"}
+CAUSES = {
+    "calendar": "Calendar",
+    "carryover": "Novelty, learning",
+    "scale_shift": "Change of scale",
+    "same_allocation": "Time alone",
+    "randomisation": "Bad randomisation",
+    "unbalanced_covariate": "Bad covariates",
+    "differential_missingness": "Uneven drop-out",
+    "absent_rows": "Absent rows",
+}
+TEXT_COLUMNS = ("Rival cause", "Status", "Why", "Stage", "Ramp", "Outcome", "Verdict", "Test")
+MERGE_RULES = {"mean": "twice the mean", "median": "twice the median", "bonferroni": "Bonferroni"}
 
 Grid = tuple[list[str], list[list[str]]]  # headings and rows
 
@@ -54,35 +67,12 @@ def confidence(report: Report) -> str:
     return f"{100 * (1 - report.settings['alpha']):g}%"
 
 
-def next_step(result: Result) -> str:
-    """The verdict and the advice that follows from it, in a few sentences."""
-    if result.verdict == "not_testable":
-        return f"Not testable: {(result.reason or '').rstrip('.')}."
-    if result.verdict == "drift_other_cause":
-        causes, actions = zip(*(_CAUSES[code] for code in result.other_causes), strict=True)
-        finding = "The effect moved between stages" if result.test == "horizontal" else "Outcomes track exposure"
-        return f"{finding}, but {' or '.join(causes)} may explain it: {actions[0]}."
-    faults = [fault for code, fault in _FAULTS.items() if code in result.diagnostics]
-    if result.verdict == "interference":
-        drifted = result.test == "horizontal" and (result.p_spillover or 1) >= (result.p_time or 0)
-        finding = "the effect changes with the allocation" if drifted else "outcomes depend on neighbours' treatment"
-        return (
-            f"Evidence of interference: {finding}, so the usual read-out may misjudge the launch. Measure it with a "
-            "cluster, budget-split or switchback design before deciding."
-            + (f" But first look into {' and '.join(faults)}." if faults else "")
-        )
-    if "cannot_reject" in result.diagnostics:
-        return "No evidence of interference: with these data and permutations, the test could not have given any."
-    if result.detectable_drift is None:
-        limit = "A weak spillover, or one along other links, could still go unseen."
-    else:
-        limit = f"A drift smaller than about {number(result.detectable_drift)} could still go unseen."
-    action = (
-        f"look into the {_RATIO} before reading the test"
-        if "sample_ratio" in result.diagnostics
-        else "read the test as usual"
-    )
-    return f"No evidence of interference: {action}. {limit}"
+def tone(result: Result) -> str:
+    """The key of the result's label and colour."""
+    if result.verdict == "interference" and result.support == "drift":
+        return "possible"
+    is_weak = result.detectable_drift is None or {"low_power", "competition"} & set(result.blind_spots)
+    return "inconclusive" if result.verdict == "no_evidence" and is_weak else result.verdict
 
 
 def advice(result: Result) -> str:
@@ -92,20 +82,19 @@ def advice(result: Result) -> str:
 
 
 def headline(report: Report) -> tuple[str, str]:
-    """The gravest verdict of the report, and one sentence for it."""
+    """The tone of the report's gravest verdict, and one sentence for it."""
     counts: Counter[str] = Counter(result.verdict for result in report.results)
     total = len(report.results)
     verdict = next(v for v in GRAVEST_FIRST if counts[v])
-    sentence = {
-        "interference": "Evidence of interference",
-        "drift_other_cause": "Drift with another possible cause",
-        "no_evidence": "No evidence of interference",
-        "not_testable": "Nothing could be tested",
-    }[verdict]
+    tones = {tone(result) for result in report.results if result.verdict == verdict}
+    if verdict == "no_evidence" and counts["not_testable"]:
+        tones.add("inconclusive")
+    gravest, sentence = next((key, sentence) for key, sentence in _HEADLINES.items() if key in tones)
     if total > 1 and verdict != "not_testable":
+        sentence = "Evident or possible interference" if tones == {"interference", "possible"} else sentence
         sentence += f" in {counts[verdict]} of {total} results"
         sentence += f"; {counts['not_testable']} could not be tested" if counts["not_testable"] else ""
-    return verdict, sentence
+    return gravest, sentence
 
 
 def title(result: Result) -> str:
@@ -121,11 +110,15 @@ def subtitle(report: Report) -> str:
 
 
 def stage_grid(result: Result, level: str) -> Grid:
-    headings = ["Stage", "Allocation", "Units", "Treated", "Difference", f"{level} interval"]
+    """A row per stage. The reach gets a column only where it is not the allocation."""
+    with_reach = any(
+        abs(stage.reach / stage.allocation - 1) > 0.1 for stage in result.stages if stage.reach and stage.allocation
+    )
+    headings = ["Stage", "Allocation", *["Reach"] * with_reach, "Units", "Treated", "Difference", f"{level} interval"]
     rows = [
         [
             stage.label,
-            "-" if stage.allocation is None else f"{stage.allocation:.1%}",
+            *("-" if share is None else f"{share:.1%}" for share in (stage.allocation, stage.reach)[: 1 + with_reach]),
             f"{stage.units:,}",
             f"{stage.treated:,}",
             number(stage.difference_in_means),
@@ -136,6 +129,22 @@ def stage_grid(result: Result, level: str) -> Grid:
     return headings, rows
 
 
+def _why(check: Check, result: Result) -> str:
+    """A check's detail, without the fix if the result's advice gives that already."""
+    return check.detail.partition(". ")[0] + "." if check.detail[1:] == (result.reason or "")[1:] else check.detail
+
+
+def warnings_beside(report: Report, shown: Sequence[Result]) -> list[Notice]:
+    """The warnings that the checklists of the `shown` results do not say word for word."""
+    said = {(result.outcome, check.detail) for result in shown for check in result.checks}
+    return [notice for notice in report.warnings if (notice.outcome, notice.message) not in said]
+
+
+def checklist_grid(result: Result) -> Grid:
+    rows = [[CAUSES.get(c.cause, c.cause), c.status.replace("_", " "), _why(c, result)] for c in result.checks]
+    return ["Rival cause", "Status", "Why"], rows
+
+
 def ranking_grid(report: Report) -> Grid:
     named = len({result.ramp for result in report.results}) > 1
     headings = ["#", *(["Ramp"] if named else []), "Outcome", "Verdict", "p adj.", "z", "Drift"]
@@ -144,7 +153,7 @@ def ranking_grid(report: Report) -> Grid:
             str(result.rank or place),
             *([result.ramp or ""] if named else []),
             result.outcome,
-            VERDICTS[result.verdict],
+            VERDICTS[tone(result)],
             probability(result.p_adjusted),
             "-" if result.z is None else f"{result.z:z.1f}",
             number(result.drift.estimate if result.drift else None, signed=True),
@@ -187,6 +196,8 @@ def facts(result: Result, level: str) -> list[tuple[str, str]]:
             text + ("" if result.p_adjusted == result.p_value else f"; adjusted {probability(result.p_adjusted)}"),
         )
     )
+    if result.note:
+        lines.append(("Note", result.note))
     if spread:
         low, middle, high = map(probability, (spread.min, spread.median, spread.max))
         lines.append(

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
+from interference_cli.core.arrays import Floats
+from interference_cli.core.data.allocations import Allocations, Listed, allocations_of
 from interference_cli.core.data.census import Census, take_census
 from interference_cli.core.data.panel import Panel
-from interference_cli.core.data.selection import Selection, select
+from interference_cli.core.data.selection import Presence, Selection, select
 from interference_cli.core.data.shards import Shards
 from interference_cli.core.estimates.effects import Effects, estimate_effects
 from interference_cli.core.evidence import OutcomeEvidence
@@ -16,7 +17,6 @@ from interference_cli.core.horizontal.matching import Matching
 from interference_cli.core.horizontal.procedure import horizontal_test, with_spillover
 from interference_cli.core.horizontal.spec import HorizontalSpec
 from interference_cli.core.horizontal.statistics import MAX_PAIRWISE_STAGES
-from interference_cli.core.notice import Notice
 from interference_cli.errors import NotTestableError, UsageError, counted, listing
 from interference_cli.options.declarations import Options, Test
 from interference_cli.scale.runner import Held, InMemory
@@ -34,6 +34,7 @@ class Analysis:
     labels: Sequence[str]
     exposures: "Held[Sequence[Exposure]] | None" = None
     uneven_presence: bool = False
+    listed: Listed | None = None
 
     @classmethod
     def of_panel(cls, test: Test, options: Options, panel: Panel, exposures: Sequence["Exposure"] | None) -> "Analysis":
@@ -86,6 +87,28 @@ class Analysis:
         return [stage for stage, share in enumerate(shares) if share < 1 or self.focal != "random"]
 
     @cached_property
+    def allocations(self) -> Allocations:
+        traffic = self.per_stage("traffic")
+        return allocations_of(self.census, self.listed, None if traffic is None else [t / 100 for t in traffic])
+
+    @property
+    def levels(self) -> Floats:
+        """The allocation of each stage that the test uses."""
+        return self.allocations.levels[self.stages]
+
+    def per_stage(self, option: str) -> tuple[float, ...] | None:
+        """An option's value for each stage. It may run ahead of the data, so that one cron line serves a whole ramp."""
+        values: tuple[float, ...] | None = getattr(self.options, option)
+        count = len(self.labels)
+        if values is not None and (len(values) < count or (self.options.exp and len(values) > count)):
+            raise UsageError(
+                f"{option}_mismatch",
+                f"--{option} has {counted(len(values), 'value')} for the stages {listing(self.labels)}. "
+                "Give one for each.",
+            )
+        return values and values[:count]
+
+    @cached_property
     def selection(self) -> Selection:
         stages = self.stages
         if self.test == "vertical" and self.options.allocation is not None and len(stages) > 1:
@@ -95,43 +118,26 @@ class Analysis:
                 "bad_option",
                 f"--statistic {self.statistic} takes up to {MAX_PAIRWISE_STAGES} stages. Use trend or anova, or --exp.",
             )
-        return select(self.shards, self.census, stages, self.options.transform)
+        presence: Presence = "uneven" if self.uneven_presence else "complete"
+        if self.allocations.traffic_source and not self.is_paper:
+            presence = "enrolled"
+        return select(self.shards, self.census, stages, self.options.transform, presence)
+
+    @cached_property
+    def whole_strata(self) -> Shards:
+        return self.census.keeping_strata_whole(self.shards)
 
     @cached_property
     def effects(self) -> list[Effects]:
         contrasted = [place for place, stage in enumerate(self.stages) if 0 < self.census.shares[stage] < 1]
         return estimate_effects(
-            self.shards, self.selection, (contrasted[0], contrasted[-1]) if contrasted[1:] else None
+            self.whole_strata, self.selection, (contrasted[0], contrasted[-1]) if contrasted[1:] else None
         )
-
-    @cached_property
-    def _neighbouring_effects(self) -> dict[tuple[int, int], list[Effects]]:
-        pairs = pairwise(range(len(self.stages))) if len(self.stages) > 2 else ()
-        return {pair: estimate_effects(self.shards, self.selection, pair) for pair in pairs}
-
-    def steps(self, outcome: int) -> list[Effects]:
-        """One outcome's effects by pair of stages: the first against the last, and then each against the next."""
-        return [self.effects[outcome], *(effects[outcome] for effects in self._neighbouring_effects.values())]
 
     def prepare(self) -> "Analysis":
         """This analysis, once the passes that all runs share are done. Raises now if the test cannot run at all."""
         _ = self.effects
         return self
-
-    def notices(self) -> list[Notice]:
-        shares = self.census.shares
-        found = [
-            Notice(
-                "stage_left_out",
-                f"Stage {label} is {shares[stage]:.0%} treated, so the {self.test} test leaves it out.",
-            )
-            for stage, label in enumerate(self.labels)
-            if stage not in self.stages
-        ]
-        if self.census.leavers:
-            message = f"{counted(self.census.leavers, 'unit')} left treatment, as when a platform reshuffles its arms."
-            found.append(Notice("left_treatment", f"{message} The test allows for it."))
-        return found
 
     def evidence(
         self, seed: int, permutations: int, outcomes: Sequence[int] | None = None, spillover: bool = True
@@ -147,8 +153,12 @@ class Analysis:
         matching = Matching(
             options.matching, controls if isinstance(controls, int) else None, options.caliper, options.match_on_edges
         )
-        spec = HorizontalSpec(self.statistic, matching, not self.is_paper, permutations, seed, self.uneven_presence)
+        spec = HorizontalSpec(
+            self.statistic, matching, not self.is_paper, permutations, seed, self.levels, selection.by_presence
+        )
         shares = [self.effects[number].shares for number in chosen]
+        if not self.is_paper:
+            shares = [self.allocations.as_seen_in(own, self.stages) for own in shares]
         drift = horizontal_test(self.shards, self.census, selection, shares, self.exposures, spec)
         if not spillover or self.exposures is None or self.is_paper or self.statistic != "trend":
             return drift

@@ -1,71 +1,172 @@
-"""Which diagnostics a result gets."""
+"""Running the checks on one ramp, and giving each result its diagnostics and its checklist of rival causes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
-import numpy as np
-
-from interference_cli.core.checks import diagnostics
-from interference_cli.core.checks.cohorts import CohortGap, cohort_gaps
-from interference_cli.core.checks.diagnostics import Diagnostic
+from interference_cli.core.checks import diagnostics, rivals
+from interference_cli.core.checks.balance import Balance, check_balance
+from interference_cli.core.checks.cohort_model import CohortModel
+from interference_cli.core.checks.cohorts import Cohort, cohorts_of
+from interference_cli.core.checks.diagnostics import UnevenLoss
+from interference_cli.core.checks.growth import Growth, growth_of
 from interference_cli.core.notice import Notice
 from interference_cli.core.pvalues import rejects
-from interference_cli.errors import UsageError, counted, listing
-from interference_cli.report.model import Result
+from interference_cli.errors import counted
+from interference_cli.report import causes
+from interference_cli.report.model import Check, Result, Status
 from interference_cli.workflows import verdicts
 from interference_cli.workflows.analysis import Analysis
+from interference_cli.workflows.loading import LoadedRamp
+from interference_cli.workflows.ramp_notices import looks_swapped, sample_ratio_notices
 
 
-def cohort_gaps_of(analysis: Analysis) -> Sequence[CohortGap | None]:
-    if analysis.test == "vertical":
-        return [None] * len(analysis.effects)
-    shares = analysis.census.shares[analysis.stages]
-    return cohort_gaps(analysis.shards, analysis.selection, shares, analysis.options.seed, analysis.uneven_presence)
+@dataclass(frozen=True)
+class RampChecks:
+    """What all tests and outcomes of one ramp share."""
 
+    graph_names: Sequence[str]
+    covariate_names: Sequence[str]
+    balance: Balance
+    off_plan: Sequence[Notice]
+    looks_swapped: bool
 
-def diagnostics_of(
-    analysis: Analysis, result: Result, number: int, gap: CohortGap | None, smallest_p: float
-) -> list[Diagnostic]:
-    """The diagnostics that fire for one result. `number` is its outcome's place among the analysis's."""
-    census, effects, sizes, alpha = analysis.census, analysis.effects[number], result.sizes, analysis.options.alpha
-    labels, present = [stage.label for stage in result.stages], census.present[analysis.stages]
-    found = [diagnostics.differential_missingness(effects, labels, present, census.treated[analysis.stages])]
-    if result.p_value is not None:
-        found.append(diagnostics.cannot_reject(smallest_p, alpha))
-        if analysis.test == "vertical" or result.p_spillover is not None:
-            found.append(diagnostics.absent_rows(present, census.units))
-    if result.p_value is not None and analysis.test == "vertical":
-        found.append(diagnostics.few_units(sizes["focal_units"], "focal units"))
-        found.append(diagnostics.few_units(int(census.treated.max()), "treated units"))
-    elif result.p_value is not None:
-        drifted = rejects(max(result.p_time or 0, result.p_role or 0), alpha)
-        found += [
-            verdicts.carryover(effects, gap, drifted, labels),
-            verdicts.scale_shift(analysis.steps(number), labels) if drifted else None,
-            verdicts.same_allocation(sizes["sets_across_allocations"]),
-            diagnostics.heavy_tail(effects),
-            diagnostics.few_units(sizes["sets"], "treated units"),
-        ]
-        if sizes["unmatched"]:
-            message = f"Left out {counted(sizes['unmatched'], 'treated unit')} for want of a control to match."
-            found.append(Diagnostic("unmatched_units", message))
-    return [item for item in found if item]
-
-
-def sample_ratio_notices(analysis: Analysis) -> list[Notice]:
-    """A notice for each stage that is off --planned.
-
-    The plan may run ahead of the data, so that one cron line serves a ramp from start to end.
-    """
-    labels, census = analysis.labels, analysis.census
-    if analysis.options.planned is None:
-        return []
-    planned = np.array(analysis.options.planned)
-    if len(planned) < len(labels) or (analysis.options.exp and len(planned) > len(labels)):
-        raise UsageError(
-            "planned_mismatch",
-            f"--planned has {counted(len(planned), 'value')} for the stages {listing(labels)}. Give one for each.",
+    @classmethod
+    def of(cls, loaded: LoadedRamp, analysis: Analysis) -> "RampChecks":
+        off_plan = sample_ratio_notices(analysis)
+        outcomes, encoding = len(analysis.options.outcome), analysis.census.encoding
+        balance = check_balance(analysis.whole_strata, encoding, outcomes, analysis.exposures)
+        return cls(
+            [graph.name for graph in loaded.summary.graphs],
+            loaded.ramp.covariate_names,
+            balance,
+            off_plan,
+            looks_swapped(analysis),
         )
-    if planned.max() < 1 and 100 * census.shares.max() > 10 * planned.max():  # fractions, plainly
-        planned *= 100
-    found = diagnostics.sample_ratio(labels, census.present, census.treated, planned[: len(labels)].tolist())
-    return [Notice(item.code, item.message) for item in found]
+
+
+@dataclass
+class _Findings:
+    checks: list[Check] = field(default_factory=list)
+    notices: list[Notice | None] = field(default_factory=list)
+
+    def add(self, cause: str, status: Status, detail: str, warns_if_found: bool = False) -> None:
+        self.checks.append(Check(cause=cause, status=status, detail=detail))
+        if warns_if_found and status == "found":
+            self.notices.append(Notice(cause, detail))
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """One test's checks. Each pass over the data is made once, for all outcomes, and only if one needs it."""
+
+    analysis: Analysis
+    ramp: RampChecks
+
+    def applied_to(self, result: Result, number: int, smallest_p: float) -> tuple[Result, list[Notice]]:
+        """The result with its diagnostics and checks, and its warnings. `number` is its outcome's."""
+        analysis, found = self.analysis, _Findings()
+        census, labels = analysis.census, [stage.label for stage in result.stages]
+        present, treated = census.present[analysis.stages], census.treated[analysis.stages]
+        loss = diagnostics.uneven_loss(analysis.effects[number], labels, present, treated)
+        found.notices.append(loss.notice if loss else None)
+        if result.p_value is not None:
+            found.notices.append(diagnostics.cannot_reject(smallest_p, analysis.options.alpha))
+            if analysis.test == "horizontal":
+                self._check_drift(result, number, found)
+            self._check_randomisation(number, found)
+            self._check_gaps(result, number, loss, found)
+            found.notices += [diagnostics.heavy_tail(analysis.effects[number], labels), *self._size_notices(result)]
+        notices = [replace(notice, outcome=result.outcome) for notice in found.notices if notice]
+        checked = replace(
+            result,
+            checks=tuple(found.checks),
+            diagnostics=tuple(notice.code for notice in (*notices, *self.ramp.off_plan[:1]))
+            + ("arms_swapped",) * self.ramp.looks_swapped,
+            other_causes=tuple(check.cause for check in found.checks if check.status == "found"),
+        )
+        return checked, notices
+
+    @cached_property
+    def _cohorts(self) -> list[list[Cohort]]:
+        analysis = self.analysis
+        before_the_ramp = range(int((analysis.census.treated > 0).argmax()))
+        return cohorts_of(analysis.whole_strata, analysis.selection, before_the_ramp)
+
+    @cached_property
+    def _growth(self) -> list[Growth]:
+        return growth_of(self.analysis.shards, self.analysis.selection)
+
+    def _check_drift(self, result: Result, number: int, found: _Findings) -> None:
+        if not result.sizes["sets_across_allocations"]:
+            found.add("same_allocation", "found", causes.SAME_ALLOCATION, warns_if_found=True)
+            return
+        analysis = self.analysis
+        drift = rivals.Drift.of(CohortModel(self._cohorts[number]), analysis.levels)
+        if drift is None:
+            return
+        tenure = rivals.time_in_treatment(drift)
+        drifted = rejects(max(result.p_time or 0, result.p_role or 0), analysis.options.alpha)
+        carryover = verdicts.carryover_status(tenure, drift.sign) if drifted else "open"
+        if tenure.own and (carryover == "found" or tenure.own.is_nonzero(verdicts.DOUBTFUL)):
+            found.notices.append(Notice("carryover", causes.carryover_warning(tenure.own, carryover)))
+        if not drifted:
+            return
+        calendar = rivals.calendar(drift)
+        status = verdicts.calendar_status(calendar, drift.sign)
+        if status == carryover == "found":
+            status = "open"  # novelty moves the effect between periods too, and only it sets cohorts apart
+        found.add("calendar", status, causes.calendar(calendar, status), warns_if_found=True)
+        found.add("carryover", carryover, causes.carryover(tenure, carryover))
+        scale = rivals.change_of_scale(drift, self._growth[number], analysis.effects[number].lift, analysis.levels)
+        status = verdicts.scale_status(scale)
+        found.add("scale_shift", status, causes.scale_shift(scale, status))
+        found.notices.append(Notice("scale_shift", causes.scale_shift_warning(scale)) if status == "found" else None)
+
+    def _check_randomisation(self, number: int, found: _Findings) -> None:
+        balance, names = self.ramp.balance, self.ramp.graph_names
+        worst = min(filter(None, (balance.outcomes[number], balance.graphs)), key=lambda i: i.p_value, default=None)
+        status = verdicts.balance_status(worst)
+        if self.ramp.off_plan and status != "found":
+            found.add("randomisation", "open", causes.OFF_PLAN)
+        else:
+            graph = names[worst.subject.number] if worst and worst is balance.graphs else ""
+            detail = causes.randomisation(worst, status, graph, self.analysis.options.bipartite)
+            found.add("randomisation", status, detail, warns_if_found=True)
+        # The vertical test holds the focal units' own data fixed, so their covariates may follow their treatment.
+        if balance.covariates and self.analysis.test == "horizontal":
+            status, name = (
+                verdicts.balance_status(balance.covariates),
+                self.ramp.covariate_names[balance.covariates.subject.number],
+            )
+            found.add(
+                "unbalanced_covariate",
+                status,
+                causes.unbalanced_covariate(balance.covariates, status, name),
+                warns_if_found=True,
+            )
+
+    def _check_gaps(self, result: Result, number: int, loss: UnevenLoss | None, found: _Findings) -> None:
+        analysis = self.analysis
+        status: Status
+        if loss and analysis.test == "horizontal":
+            status = verdicts.missingness_status(loss.excess, analysis.effects[number].drift)
+            found.add("differential_missingness", status, causes.differential_missingness(status))
+        uses_graph = analysis.test == "vertical" or result.p_spillover is not None
+        absent = diagnostics.absent_rows(analysis.census.present[analysis.stages], analysis.census.units)
+        not_enrolled_yet = analysis.options.traffic and not analysis.census.moves.gone.any()
+        if uses_graph and absent and not not_enrolled_yet:
+            status = "found" if loss else "open"
+            found.add("absent_rows", status, causes.absent_rows(status))
+            found.notices.append(absent)
+
+    def _size_notices(self, result: Result) -> Iterator[Notice | None]:
+        if self.analysis.test == "vertical":
+            yield diagnostics.few_units(result.sizes["focal_units"], "focal units")
+            yield diagnostics.few_units(int(self.analysis.census.treated.max()), "treated units")
+            return
+        yield diagnostics.few_units(result.sizes["sets"], "treated units")
+        if unmatched := result.sizes["unmatched"]:
+            yield Notice(
+                "unmatched_units", f"Left out {counted(unmatched, 'treated unit')} for want of a control to match."
+            )

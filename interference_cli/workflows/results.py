@@ -7,40 +7,37 @@ from typing import Any
 import numpy as np
 
 from interference_cli.core.arrays import Floats
-from interference_cli.core.estimates.differences import Difference
 from interference_cli.core.estimates.effects import Effects
 from interference_cli.core.evidence import Repeats
+from interference_cli.core.horizontal.sensitivity import cost_of_terms
 from interference_cli.core.notice import Notice
-from interference_cli.core.pvalues import rejects
+from interference_cli.core.pvalues import merging_cost, rejects
 from interference_cli.options.declarations import RUN_ONLY, Options, edge_names, names_for
 from interference_cli.report.model import Drift, GraphResult, Histogram, Result, Spread, Stage, finite
 from interference_cli.workflows.analysis import Analysis
-from interference_cli.workflows.diagnosis import cohort_gaps_of, diagnostics_of
+from interference_cli.workflows.diagnosis import Diagnosis, RampChecks
+from interference_cli.workflows.verdicts import blind_spots
 
 _BINS = 40
 
 
 def results_of(
-    analysis: Analysis, evidence: Sequence[Repeats], graph_names: Sequence[str], alpha_each: float
+    analysis: Analysis, evidence: Sequence[Repeats], ramp: RampChecks, alpha_each: float
 ) -> tuple[list[Result], list[Notice]]:
     """One result per outcome, not yet corrected for the others. `alpha_each` is what that correction will leave."""
-    results, notices = [], []
-    gaps = cohort_gaps_of(analysis)
-    for number, (name, repeats, effects) in enumerate(
-        zip(analysis.options.outcome, evidence, analysis.effects, strict=True)
-    ):
-        result = _tested(_described(analysis, name, effects), repeats, graph_names)
-        found = diagnostics_of(analysis, result, number, gaps[number], repeats.smallest_p)
-        can_reject = all(item.code != "cannot_reject" for item in found)
-        notices += [Notice(item.code, item.message, name) for item in found]
-        results.append(
-            replace(
-                result,
-                diagnostics=tuple(item.code for item in found),
-                other_causes=tuple(item.code for item in found if item.explains_drift),
-                detectable_drift=_detectable(effects, result, alpha_each) if can_reject else None,
+    results, notices, diagnosis = [], [], Diagnosis(analysis, ramp)
+    for number, (name, repeats) in enumerate(zip(analysis.options.outcome, evidence, strict=True)):
+        effects = analysis.effects[number]
+        result = _tested(_described(analysis, name, effects), repeats, ramp.graph_names)
+        result, warnings = diagnosis.applied_to(result, number, repeats.smallest_p)
+        if analysis.test == "horizontal" and result.p_value is not None:
+            detectable = None if "cannot_reject" in result.diagnostics else _detectable(analysis, repeats, alpha_each)
+            result = replace(
+                result, detectable_drift=detectable, competition_drift=_competition_drift(analysis, effects)
             )
-        )
+            result = replace(result, blind_spots=blind_spots(result, analysis.exposures is not None))
+        results.append(result)
+        notices += warnings
     return results, notices
 
 
@@ -52,26 +49,26 @@ def name_of(choice: Any) -> str:
 def _described(analysis: Analysis, name: str, effects: Effects) -> Result:
     alpha, labels = analysis.options.alpha, [analysis.labels[stage] for stage in analysis.stages]
     stages = []
-    for stage, label in enumerate(labels):
-        treated, control, difference = effects.treated[stage], effects.control[stage], effects.in_stage(stage)
-        units = treated.count + control.count
-        low, high = map(finite, difference.interval(alpha))
+    for label, contrast, reach in zip(labels, effects.stages, analysis.allocations.reach[analysis.stages], strict=True):
+        units = contrast.treated.count + contrast.control.count
+        low, high = map(finite, contrast.difference.interval(alpha))
         stages.append(
             Stage(
                 label=label,
                 units=units,
-                treated=treated.count,
-                allocation=treated.count / units if units else None,
-                difference_in_means=finite(difference.estimate),
+                treated=contrast.treated.count,
+                allocation=contrast.treated.count / units if units else None,
+                difference_in_means=finite(contrast.difference.estimate),
                 low=low,
                 high=high,
-                control_mean=control.mean if control.count else None,
+                control_mean=finite(contrast.control_mean),
+                reach=float(reach),
             )
         )
     drift = None
     if effects.drift and effects.ends:
-        (first, last), (low, high) = effects.ends, map(finite, effects.drift.interval(alpha))
-        estimate, units = effects.drift.estimate, effects.changes[0].count
+        (first, last), (low, high) = effects.ends, map(finite, effects.drift.difference.interval(alpha))
+        estimate, units = effects.drift.difference.estimate, effects.drift.compared[0]
         drift = Drift(first=labels[first], last=labels[last], estimate=estimate, low=low, high=high, units=units)
     return Result(
         outcome=name,
@@ -129,15 +126,32 @@ def _histogram(null: Floats) -> Histogram | None:
     return Histogram(low=float(edges[0]), high=float(edges[-1]), counts=tuple(counts.tolist()))
 
 
-def _detectable(effects: Effects, result: Result, alpha: float) -> float | None:
-    """The detectable drift, from the units really compared, which under the paper's preset are few of the controls."""
-    if result.p_value is None or result.test != "horizontal" or effects.drift is None:
+def _detectable(analysis: Analysis, repeats: Repeats, alpha: float) -> float | None:
+    """The drift that is found 80% of the time, for the statistics whose power follows from `trend`'s."""
+    stages, detectable = len(analysis.stages), repeats.runs[0].detectable
+    like_trend = analysis.statistic == "trend" or (analysis.statistic in ("did", "adjusted-did") and stages == 2)
+    if detectable is None or not (like_trend or analysis.statistic == "anova"):
         return None
-    used = [
-        replace(sample, count=min(sample.count, result.sizes[size]))
-        for sample, size in zip(effects.changes, ("sets", "controls"), strict=True)
-    ]
-    return finite(Difference.between(*used).detectable(alpha)) if min(s.count for s in used) > 1 else None
+    alpha /= merging_cost(len(repeats.runs), repeats.rule or "")
+    if analysis.statistic == "anova":
+        terms = stages - 1 + 2 * (analysis.exposures is not None)
+        drift = detectable(alpha)
+        return drift and drift * cost_of_terms(terms, alpha)
+    # With a graph, `trend` tries two directions.
+    return detectable(alpha / 2 if analysis.exposures and analysis.statistic == "trend" else alpha)
+
+
+def _competition_drift(analysis: Analysis, effects: Effects) -> float | None:
+    """The drift, were the whole lift taken from other units. None unless there is a lift to take."""
+    if not any(stage.difference.is_nonzero(analysis.options.alpha / len(effects.stages)) for stage in effects.stages):
+        return None
+    if analysis.options.transform in ("relative", "log1p"):
+        return 0.0  # competition leaves the relative lift alone
+    lift, levels = effects.lift, analysis.levels
+    if not lift > -1 or not np.ptp(levels):
+        return None
+    at_lowest = effects.stages[int(levels.argmin())].control_mean
+    return finite(lift * at_lowest * ((1 + lift * levels.min()) / (1 + lift * levels.max()) - 1))
 
 
 def resolution_notices(permutations: int, multiple: float, alpha: float) -> list[Notice]:

@@ -12,7 +12,8 @@ from interference_cli.core.pvalues import merged_p_value, merging_cost
 from interference_cli.errors import InputError, UsageError, listing
 from interference_cli.ingest.files.finding import expand_pattern, is_path
 from interference_cli.options.declarations import Options
-from interference_cli.report.model import Drift, Histogram, Report, Result, Stage
+from interference_cli.report import causes
+from interference_cli.report.model import Check, Drift, Histogram, Report, Result, Stage, Status
 from interference_cli.version import SCHEMA_VERSION
 from interference_cli.workflows.results import resolution_notices, spread_of
 from interference_cli.workflows.verdicts import with_verdicts
@@ -103,8 +104,25 @@ def _result(entry: Mapping[str, Any]) -> Result:
         histogram=_record(Histogram, histogram | {"counts": tuple(histogram["counts"])}) if histogram else None,
         diagnostics=tuple(entry.get("diagnostics", ())),
         other_causes=tuple(entry.get("other_causes", ())),
+        checks=_checks(entry),
+        blind_spots=tuple(entry.get("blind_spots", ())),
+        open_causes=tuple(entry.get("open_causes", ())),
         graphs=(),
     )
+
+
+def _checks(entry: Mapping[str, Any]) -> tuple[Check, ...]:
+    """The saved checks. The first release saved only the causes that it found."""
+    if entry.get("checks"):
+        return tuple(_record(Check, check) for check in entry["checks"])
+    found = [
+        Check(cause=cause, status="found", detail=f"The saved run found {cause}.")
+        for cause in entry.get("other_causes", ())
+    ]
+    if "absent_rows" in (codes := entry.get("diagnostics", ())):
+        status: Status = "found" if "differential_missingness" in codes else "open"
+        found.append(Check(cause="absent_rows", status=status, detail=causes.absent_rows(status)))
+    return tuple(found)
 
 
 def _require_alike(first: _Saved, other: _Saved) -> None:

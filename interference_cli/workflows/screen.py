@@ -26,8 +26,9 @@ from interference_cli.scale.choose import runner_for
 from interference_cli.scale.local import LocalRunner
 from interference_cli.scale.threads import with_progress
 from interference_cli.workflows.analysis import Analysis
-from interference_cli.workflows.diagnosis import sample_ratio_notices
+from interference_cli.workflows.diagnosis import RampChecks
 from interference_cli.workflows.loading import data_sources, load_with_graphs, located_edges
+from interference_cli.workflows.ramp_notices import ramp_notices
 from interference_cli.workflows.results import resolution_notices, results_of, settings_of
 from interference_cli.workflows.single import analysis_of
 from interference_cli.workflows.verdicts import with_verdicts
@@ -145,20 +146,22 @@ def _screened(candidate: _Candidate, edges: Sequence[EdgeSource], family: int, r
     loaded = load_with_graphs(candidate.tables(), edges, options, runner)
     tests: list[Test] = ["horizontal", "vertical"] if options.graph_count else ["horizontal"]
     analyses = [analysis_of(test, loaded, options) for test in tests]
-    ratio = sample_ratio_notices(analyses[0])
-    notices, by_test, obstacles = [*loaded.notices, *ratio], [], []
+    checks = RampChecks.of(loaded, analyses[0])
+    ran, by_test, findings, obstacles = [], [], [], []
     for analysis in analyses:
         try:
             runs = [Repeats([evidence]) for evidence in _evidence(analysis.prepare(), family)]
         except NotTestableError as error:
             obstacles.append(error)
             continue
-        results, findings = results_of(analysis, runs, [g.name for g in loaded.summary.graphs], options.alpha / family)
+        results, warnings = results_of(analysis, runs, checks, options.alpha / family)
+        ran.append(analysis)
         by_test.append(results)
-        notices += [*analysis.notices(), *findings]
+        findings += warnings
+    notices = [*ramp_notices(loaded.notices, ran), *checks.off_plan, *findings]
     if by_test:
         notices += [Notice("test_skipped", error.message) for error in obstacles]
-        rows = [_row(results, bool(ratio)) for results in zip(*by_test, strict=True)]
+        rows = [_row(results) for results in zip(*by_test, strict=True)]
     else:
         rows = _failed(candidate, obstacles[0]).results
     return _Rows(rows, list(dict.fromkeys(notices)), [loaded.summary])
@@ -188,11 +191,11 @@ def _evidence(analysis: Analysis, family: int) -> list[OutcomeEvidence]:
     return evidence
 
 
-def _row(results: Sequence[Result], off_ratio: bool) -> Result:
+def _row(results: Sequence[Result]) -> Result:
     """One outcome's tests as one row: the stronger is shown, and Bonferroni pays for having looked at both."""
     p_values = {result.test: result.p_value for result in results if result.p_value is not None}
     strongest = min(results, key=lambda result: (result.p_value or 2, -(result.z or 0)))
-    codes = [code for result in results for code in result.diagnostics] + ["sample_ratio"] * off_ratio
+    codes = [code for result in results for code in result.diagnostics]
     powerless = codes.count("cannot_reject") == len(p_values)
     return replace(
         strongest,
@@ -200,5 +203,9 @@ def _row(results: Sequence[Result], off_ratio: bool) -> Result:
         p_horizontal=p_values.get("horizontal"),
         p_vertical=p_values.get("vertical"),
         detectable_drift=results[0].detectable_drift,
+        competition_drift=results[0].competition_drift,
+        blind_spots=results[0].blind_spots,
+        checks=tuple({check.cause: check for result in results for check in result.checks}.values()),
+        other_causes=tuple(dict.fromkeys(cause for result in results for cause in result.other_causes)),
         diagnostics=tuple(code for code in dict.fromkeys(codes) if code != "cannot_reject" or powerless),
     )

@@ -1,6 +1,5 @@
 """`horizontal`, `vertical` and `aggregate`: one test on one ramp, run once or repeated."""
 
-from dataclasses import replace
 from typing import Any
 
 from interference_cli.core.arrays import Stream, child_seed
@@ -13,15 +12,18 @@ from interference_cli.options.declarations import Options, Test
 from interference_cli.report.model import Report
 from interference_cli.scale.choose import runner_for
 from interference_cli.workflows.analysis import Analysis
-from interference_cli.workflows.diagnosis import sample_ratio_notices
+from interference_cli.workflows.diagnosis import RampChecks
 from interference_cli.workflows.loading import LoadedRamp, data_sources, load_with_graphs, located_edges
+from interference_cli.workflows.ramp_notices import ramp_notices
 from interference_cli.workflows.results import name_of, resolution_notices, results_of, settings_of
 from interference_cli.workflows.verdicts import with_verdicts
 
 
 def analysis_of(test: Test, loaded: LoadedRamp, options: Options) -> Analysis:
     ramp = loaded.ramp
-    return Analysis(test, options, ramp.shards, ramp.census, ramp.stages, loaded.exposures, ramp.uneven_presence)
+    return Analysis(
+        test, options, ramp.shards, ramp.census, ramp.stages, loaded.exposures, ramp.uneven_presence, ramp.listed
+    )
 
 
 def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
@@ -32,7 +34,7 @@ def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
         edges = located_edges(options, runner)
         loaded = load_with_graphs(open_ramp_tables(sources, options.narrowed(RampSpec), runner), edges, options, runner)
         analysis = analysis_of(test, loaded, options)
-        ratio = sample_ratio_notices(analysis)
+        checks = RampChecks.of(loaded, analysis)
         try:
             analysis.prepare()
         except NotTestableError as error:
@@ -45,12 +47,9 @@ def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
             by_repeat = [run(seed) for seed in seeds]
         else:
             by_repeat = runner.concurrently(run, seeds, "Repeating")
-        names = [graph.name for graph in loaded.summary.graphs]
         alpha_each = options.alpha / len(options.outcome)
         evidence = [Repeats(runs, options.merge if repeated else None) for runs in zip(*by_repeat, strict=True)]
-        results, findings = results_of(analysis, evidence, names, alpha_each)
-    if ratio:
-        results = [replace(result, diagnostics=(*result.diagnostics, "sample_ratio")) for result in results]
+        results, findings = results_of(analysis, evidence, checks, alpha_each)
     multiple: float = sum(result.p_value is not None for result in results) * merging_cost(len(seeds), options.merge)
     multiple /= 1 - SPILLOVER_SHARE * any(result.p_spillover for result in results)
     chosen = {"controls": analysis.controls} if test == "horizontal" else {"focal": analysis.focal}
@@ -59,9 +58,8 @@ def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
         settings=settings_of(command, options) | chosen | {"statistic": name_of(analysis.statistic)},
         results=tuple(with_verdicts(results, options.alpha)),
         warnings=(
-            *loaded.notices,
-            *analysis.notices(),
-            *ratio,
+            *ramp_notices(loaded.notices, [analysis]),
+            *checks.off_plan,
             *findings,
             *resolution_notices(options.permutations, multiple, options.alpha),
         ),

@@ -1,47 +1,186 @@
-"""The rules that turn a p-value into a verdict, and verdicts into a gate's decision.
+"""Every rule between a p-value and a verdict.
 
-`report.wording` only puts them into words.
+1. Each rival cause of a finding is `ruled_out`, `found` or `open`.
+2. The verdict follows from the corrected p-value and those statuses.
+3. A gate follows from the verdicts.
+
+The gate fails closed: a rival is `found` only if it is seen in the data and leaves nothing of the drift over. One that
+merely might be the cause stays `open`, and excuses nothing. `core.checks` measures, and `report` finds the words.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from statistics import NormalDist
 
-from interference_cli.core.checks.cohorts import CohortGap
-from interference_cli.core.checks.diagnostics import Diagnostic
-from interference_cli.core.estimates.effects import Effects
+from interference_cli.core.checks.balance import Imbalance
+from interference_cli.core.checks.rivals import Account, CalendarAccount, ScaleAccount
+from interference_cli.core.estimates.differences import Difference
+from interference_cli.core.estimates.effects import Contrast
 from interference_cli.core.evidence import SPILLOVER_SHARE
 from interference_cli.core.pvalues import adjusted_p_values, rejects
-from interference_cli.report import wording
-from interference_cli.report.model import Report, Result, Verdict
+from interference_cli.report import advice
+from interference_cli.report.model import Check, Report, Result, Status, Support, Verdict
+
+SEEN = 0.05  # the one-sided level at which a rival shows itself
+LEFT_OVER = 0.02  # the level at which some of the drift remains beside it
+BROKEN = 1e-4  # the level at which randomisation has failed; these checks run on every ramp
+DOUBTFUL = 0.01
+DWARFS = 3  # a move of the controls this many times what competition can cause is not competition's
+
+DRIFT_RIVALS = ("calendar", "carryover", "scale_shift")
+EXCUSES = (*DRIFT_RIVALS, "same_allocation")  # if found, they explain a drift; any other cause voids the test
+_VOID_WITHOUT_A_FINDING = ("randomisation", "unbalanced_covariate")
+
+
+# 1. The rivals. `sign` is the drift's.
+
+
+def _points_along(value: Difference | None, sign: float, level: float) -> bool:
+    return value is not None and value.times(sign).is_positive(level)
+
+
+def carryover_status(account: Account, sign: float) -> Status:
+    """Time in treatment cannot move the effect among units that have been treated equally long."""
+    if _points_along(account.leftover, sign, LEFT_OVER):
+        return "ruled_out"
+    return "found" if account.leftover and _points_along(account.own, sign, SEEN) else "open"
+
+
+def calendar_status(account: CalendarAccount, sign: float) -> Status:
+    """The calendar moves the effect between periods of one allocation too, and has no reason to jump at the steps."""
+    if account.own is None or account.leftover is None:
+        return "open"
+    if not _points_along(account.leftover, sign, LEFT_OVER):
+        # A trend that fits the periods badly, or promises far more drift than there is, is not what moved the effect.
+        fits = not (account.wobbles or _points_along(account.leftover, -sign, DOUBTFUL / 2))
+        return "found" if fits and _points_along(account.own, sign, SEEN) else "open"
+    # With so few periods, one that moves may be a wobble and no trend, and so may the step.
+    return "open" if account.spare_periods < 2 and account.own.is_nonzero(SEEN) else "ruled_out"
+
+
+def scale_status(account: ScaleAccount) -> Status:
+    """A steady relative lift fits a change of scale, but also competition for a fixed budget, which shrinks controls.
+
+    So the controls' move must dwarf or oppose competition's. Their spread must follow too: counts spread as the root
+    of their mean and rates more slowly still, but an added constant, which is no change of scale, leaves it alone.
+    """
+    if account.share < 0.4 or (account.leftover and account.leftover.is_nonzero(LEFT_OVER / 2)):
+        return "ruled_out"
+    growth = account.growth
+    if growth is None or not growth.is_nonzero(DOUBTFUL) or account.spread_growth / growth.estimate < 0.2:
+        return "open"
+    opposes = growth.estimate * account.competition < 0
+    dwarfs = account.swing - 2 * growth.standard_error > DWARFS * abs(account.competition)
+    return "found" if opposes or dwarfs else "open"
+
+
+def balance_status(imbalance: Imbalance | None) -> Status:
+    if imbalance is None:
+        return "open"
+    if imbalance.p_value < BROKEN and imbalance.subject.kind != "slight_clustering":
+        return "found"
+    return "open" if imbalance.p_value < DOUBTFUL else "ruled_out"
+
+
+def missingness_status(excess_loss: float, drift: Contrast | None) -> Status:
+    """Losing a further share s of one arm can move its mean by at most sqrt(s / (1 - s)) standard deviations."""
+    if drift is None or excess_loss >= 1:
+        return "found"
+    bound = math.sqrt(max(drift.treated.variance, drift.control.variance) * excess_loss / (1 - excess_loss))
+    return "open" if abs(drift.difference.estimate) - 2 * drift.difference.standard_error > bound else "found"
+
+
+# 2. The verdict.
 
 
 def with_verdicts(results: Sequence[Result], alpha: float, correction: str = "holm") -> list[Result]:
     """The results corrected for each other, each with its verdict and next step."""
-    decisions = []
-    for result, p in zip(results, adjusted_p_values([result.p_value for result in results], correction), strict=True):
-        verdict: Verdict = "not_testable" if p is None else "interference" if rejects(p, alpha) else "no_evidence"
-        if verdict == "interference" and _has_other_cause(result, alpha):
-            verdict = "drift_other_cause"
-        result = replace(result, p_adjusted=p, reject=rejects(p, alpha), verdict=verdict)
-        decisions.append(replace(result, next_step=wording.next_step(result)))
-    return decisions
+    corrected = adjusted_p_values([result.p_value for result in results], correction)
+    judged = [
+        _judged(replace(result, p_adjusted=p, reject=rejects(p, alpha)), alpha)
+        for result, p in zip(results, corrected, strict=True)
+    ]
+    return [
+        replace(result, next_step=advice.next_step(result, alpha), note=advice.disagreement(result, alpha))
+        for result in judged
+    ]
 
 
-def _has_other_cause(result: Result, alpha: float) -> bool:
-    if {"absent_rows", "differential_missingness"} <= set(result.diagnostics):
-        return bool(result.other_causes)  # treatment decides who has a row, so not even the graph can be believed
-    # At the share of alpha that each has in its row's p-value.
+def _judged(result: Result, alpha: float) -> Result:
+    if result.p_value is None:
+        return replace(result, verdict="not_testable", checks=())
+    on_graph = result.reject and _rests_on_graph(result, alpha)
+    checks = _checks_that_matter(result, on_graph)
+    statuses = {check.cause: check.status for check in checks}
+    faults = [check for check in checks if check.status == "found" and check.cause not in EXCUSES]
+    verdict: Verdict
+    if faults:
+        verdict = "not_testable"
+    elif not result.reject:
+        verdict = "no_evidence"
+    else:
+        verdict = "drift_other_cause" if "found" in statuses.values() else "interference"
+    support: Support = "graph" if on_graph else "steps" if statuses.get("calendar") == "ruled_out" else "drift"
+    return replace(
+        result,
+        verdict=verdict,
+        reason=advice.fault(faults[0]) if faults else None,
+        checks=tuple(check for check in checks if not faults or check.cause not in EXCUSES),
+        support=support if verdict == "interference" else None,
+        open_causes=tuple(
+            cause for cause, status in statuses.items() if status == "open" and result.reject and not faults
+        ),
+        blind_spots=result.blind_spots if verdict == "no_evidence" else (),
+    )
+
+
+def _rests_on_graph(result: Result, alpha: float) -> bool:
+    """Whether outcomes follow neighbours' treatment, at the share of alpha that this test has in the p-value."""
     confirmed = rejects(result.p_vertical, alpha / 2) or rejects(result.p_spillover, alpha * SPILLOVER_SHARE)
-    return result.test == "horizontal" and bool(result.other_causes) and not confirmed
+    return result.test == "vertical" or confirmed
+
+
+def _checks_that_matter(result: Result, on_graph: bool) -> tuple[Check, ...]:
+    checks = {check.cause: check for check in result.checks}
+    if not result.reject:
+        return tuple(checks[cause] for cause in _VOID_WITHOUT_A_FINDING if cause in checks)
+    if on_graph:
+        # Neighbours' treatment is random, so only a fault in the assignment or in the rows can mimic its effect.
+        immune = [advice.beside_the_point(cause) for cause in DRIFT_RIVALS]
+        return (*immune, *(checks[cause] for cause in ("randomisation", "absent_rows") if cause in checks))
+    # Where the allocation never changes, there is no drift with it for the rivals to account for.
+    unmeasured = {} if "same_allocation" in checks else {cause: advice.unmeasured(cause) for cause in DRIFT_RIVALS}
+    return tuple(check for cause, check in (unmeasured | checks).items() if cause != "absent_rows")
+
+
+def blind_spots(result: Result, has_graph: bool) -> tuple[str, ...]:
+    """What the horizontal test could not have seen, were it to find nothing."""
+    effect = max((abs(stage.difference_in_means or 0) for stage in result.stages), default=0)
+    level = max((abs(stage.control_mean or 0) for stage in result.stages), default=0)
+    detectable = math.inf if result.detectable_drift is None else result.detectable_drift
+    spots = {
+        # Half of the effect could have vanished unseen, and that is not even small beside the metric.
+        "low_power": detectable > max(effect / 2, level / 100),
+        "competition": result.competition_drift is not None and abs(result.competition_drift) < detectable,
+        "even_spillover": not has_graph,
+    }
+    return tuple(spot for spot, applies in spots.items() if applies)
+
+
+# 3. The gate.
 
 
 def raises_alarm(report: Report, strict: bool) -> bool:
-    """Whether a gate must fail. Only `screen` excuses a drift with another cause."""
-    excuses = report.command == "screen" and not strict
-    alarms = ("interference",) if excuses else ("interference", "drift_other_cause")
-    return any(result.verdict in alarms for result in report.results)
+    """Whether a gate must exit 5. Only `screen` lets another cause excuse a rejection."""
+    if report.command == "screen" and not strict:
+        return any(result.verdict == "interference" for result in report.results)
+    return any(result.reject for result in report.results)
+
+
+def unvouched(report: Report) -> list[Result]:
+    """The results that keep a gate from passing. Only `screen` must vouch for every outcome."""
+    failed = [result for result in report.results if result.verdict == "not_testable"]
+    return failed if report.command == "screen" else [result for result in failed if result.p_value is not None]
 
 
 def is_powerless(report: Report) -> bool:
@@ -49,71 +188,3 @@ def is_powerless(report: Report) -> bool:
     unable = ["cannot_reject" in result.diagnostics for result in report.results if result.p_value is not None]
     too_few = any(notice.code == "too_few_permutations" for notice in report.warnings)
     return too_few or (any(unable) if report.command == "screen" else all(unable))
-
-
-def carryover(effects: Effects, gap: CohortGap | None, drifted: bool, labels: Sequence[str]) -> Diagnostic | None:
-    """If wearing off (or building up) is the whole drift, the cohorts' gap equals the drift."""
-    if gap is None:
-        return None
-    drift = effects.drift.estimate if effects.drift else 0.0
-    along = gap.p_above if drift > 0 else gap.p_below
-    large_enough = abs(gap.estimate) + 2 * gap.standard_error >= abs(drift) / 2
-    explains = drifted and drift != 0 and along <= 0.05 and large_enough
-    if not explains and gap.p_value > 0.01:
-        return None
-    meaning = "Novelty or learning may explain the drift." if explains else "The effect depends on time in treatment."
-    return Diagnostic(
-        "carryover",
-        f"In stage {labels[gap.stage]}, units treated earlier differ from newly treated ones by {gap.estimate:+.3g} "
-        f"({f'one-sided p = {along:.3g}' if explains else f'p = {gap.p_value:.3g}'}). {meaning}",
-        explains,
-    )
-
-
-def scale_shift(steps: Sequence[Effects], labels: Sequence[str]) -> Diagnostic | None:
-    """`steps` compare pairs of stages. Some pair must change scale, and none may drift on the relative scale."""
-    usable = [step for step in steps if _is_positive(step)]
-    shifted = next((step for step in usable if _changes_scale(step)), None)
-    if shifted is None or shifted.ends is None or any(map(_drifts_relatively, usable)):
-        return None
-    first, last = (labels[stage] for stage in shifted.ends)
-    return Diagnostic(
-        "scale_shift",
-        f"Never-treated outcomes scale by {math.exp(shifted.never.log_growth()[0]):.3g} from stage {first} to {last}, "
-        "more than competition for a fixed budget explains, and the relative lift holds still. Stages of different "
-        "length do this. Compare equal windows, or use --transform relative.",
-        explains_drift=True,
-    )
-
-
-def _is_positive(step: Effects) -> bool:
-    cohorts = step.always, step.never, step.everyone
-    return all(sample.mean > 0 and sample.variance > 0 for cohort in cohorts for sample in (cohort.first, cohort.last))
-
-
-def _changes_scale(step: Effects) -> bool:
-    """Competition for a fixed budget moves the never-treated mean one way and the overall mean the other, or not at
-    all. A change of scale moves both the same way, and the spread with them."""
-    (level, level_variance), (overall, overall_variance) = step.never.log_growth(), step.everyone.log_growth()
-    both_moved = level * overall > 0 and level**2 > 9 * level_variance and overall**2 > 9 * overall_variance
-    if not both_moved or step.drift is None or step.ends is None:
-        return False
-    # Counts spread as the root of their mean, and rates more slowly still. An added constant changes nothing.
-    spread_follows = math.log(step.never.last.variance / step.never.first.variance) / 2 / level >= 0.2
-    lifts = [step.in_stage(k).estimate / (step.control[k].mean or math.nan) for k in step.ends]
-    weights = [step.treated[k].count for k in step.ends]
-    lift = sum(value * weight for value, weight in zip(lifts, weights, strict=True)) / sum(weights)
-    # A steady lift must account for a good part of the drift, or any small shift would excuse any drift.
-    return spread_follows and step.drift.estimate != 0 and lift * step.never.change.mean / step.drift.estimate >= 0.4
-
-
-def _drifts_relatively(step: Effects) -> bool:
-    (treated, treated_variance), (never, never_variance) = step.always.log_growth(), step.never.log_growth()
-    return (treated - never) ** 2 > NormalDist().inv_cdf(0.995) ** 2 * (treated_variance + never_variance)
-
-
-def same_allocation(sets_across_allocations: int) -> Diagnostic | None:
-    if sets_across_allocations:
-        return None
-    message = "The compared units are treated only in stages of one allocation, so any drift is one over time."
-    return Diagnostic("same_allocation", message, explains_drift=True)

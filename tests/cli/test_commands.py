@@ -31,7 +31,7 @@ def test_each_command_s_table_json_and_gate(cli, command):
     command = [*command, "-B", 199]
     table = cli(*command, DRIFTING)
     assert (table.code, table.err) == (0, "")
-    assert "Evidence of interference" in table.out
+    assert ("Evidence of interference" if EDGES in command else "Possible interference") in table.out
     assert "▲ observed" in table.out
     assert max(map(len, table.out.splitlines())) <= 80
     gated = cli(*command, DRIFTING, "--gate", "--json")

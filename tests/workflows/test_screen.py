@@ -155,7 +155,8 @@ def test_one_stage_with_a_graph_is_screened_by_the_vertical_test():
 
 
 def test_novelty_is_still_seen_after_the_allocation_is_held():
-    assert ifx.screen(with_novelty(long_ramp((0.1, 0.25, 0.25)))).results[0].other_causes == ("carryover",)
+    frames = (with_novelty(long_ramp((0.1, 0.25, 0.25), seed=seed)) for seed in range(8))
+    assert sum(ifx.screen(frame, permutations=199).results[0].other_causes == ("carryover",) for frame in frames) >= 7
 
 
 def long_ramp(shares, units=4000, seed=0):
@@ -185,7 +186,7 @@ def test_rows_that_treatment_creates_are_not_blamed_on_interference():
     activity = rng.normal(size=200)[group] + treated + rng.normal(size=treated.shape)
     (result,) = ifx.screen(long_table(treated, activity, shelf=group).filter(outcome > -0.5), group_col="shelf").results
     assert {"absent_rows", "differential_missingness"} <= set(result.diagnostics)
-    assert (result.reject, result.verdict) == (True, "drift_other_cause")
+    assert (result.reject, result.verdict) == (True, "not_testable")
 
 
 def test_a_test_that_could_not_reject_says_so(cli, tmp_path):

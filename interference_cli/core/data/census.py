@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from interference_cli.core.arrays import ROUNDING, Floats, Ints, dense_codes, pooled_moments, splitmix64
 from interference_cli.core.data.panel import Panel, histories
 from interference_cli.core.data.shards import Shards
+
+_SMALL_STRATUM = 50  # units per stratum and shard
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,22 @@ class Encoding:
         return np.concatenate([numeric, gaps[self.with_gaps], *indicators])
 
 
+class Moves(NamedTuple):
+    """How many units changed from each stage to the next."""
+
+    started: Ints  # treatment, with rows in both stages
+    stopped: Ints
+    joined: Ints  # with a row in the later stage alone
+    gone: Ints
+
+
 @dataclass(frozen=True)
 class Census:
     units: int
     present: Ints  # per stage
     treated: Ints  # per stage, among those present
     leavers: int  # units that were treated and later were not
+    moves: Moves
     strata_per_shard: float
     encoding: Encoding
     fingerprints: tuple[str, ...]  # per outcome; equal for equal data in any order or format
@@ -50,12 +63,18 @@ class Census:
         shares: Floats = self.treated / np.maximum(self.present, 1)
         return shares
 
+    def keeping_strata_whole(self, shards: Shards) -> Shards:
+        """The shards, or a single one if cutting would leave too many units without a partner in their stratum."""
+        is_cut_too_fine = shards.count > 1 and shards.units / shards.count < _SMALL_STRATUM * self.strata_per_shard
+        return shards.as_one() if is_cut_too_fine else shards
+
 
 @dataclass(frozen=True)
 class _Tally:
     present: Ints
     treated: Ints
     leavers: int
+    moves: Ints
     strata: int
     moments: Floats  # count, mean and sum of squared deviations, by covariates
     levels: list[tuple[Ints, Ints]]
@@ -71,6 +90,7 @@ def take_census(shards: Shards) -> Census:
         present=np.sum([tally.present for tally in tallies], axis=0),
         treated=np.sum([tally.treated for tally in tallies], axis=0),
         leavers=sum(tally.leavers for tally in tallies),
+        moves=Moves(*np.sum([tally.moves for tally in tallies], axis=0)),
         strata_per_shard=float(np.mean([tally.strata for tally in tallies])),
         encoding=_encoding(tallies, shards.units),
         fingerprints=tuple(f"{int(digest):016x}" for digest in digests),
@@ -89,11 +109,23 @@ def _tally(panel: Panel, _number: int) -> _Tally:
         present=np.array([np.count_nonzero(row) for row in panel.present]),
         treated=np.array([np.count_nonzero(row) for row in panel.treated & panel.present]),
         leavers=int(np.count_nonzero(left)),
+        moves=_moves(panel),
         strata=1 if panel.strata is None else len(np.unique(panel.strata)),
         moments=np.array([counts, means, np.nansum((panel.covariates - means[:, None]) ** 2, axis=1)]),
         levels=[np.unique(keys, return_counts=True) for keys in panel.categories],
         digests=_digests(panel),
     )
+
+
+def _moves(panel: Panel) -> Ints:
+    treated, present, control = panel.treated, panel.present, panel.present & ~panel.treated
+    kinds = (
+        control[:-1] & treated[1:],
+        treated[:-1] & control[1:],
+        present[1:] > present[:-1],
+        present[1:] < present[:-1],
+    )
+    return np.array([[np.count_nonzero(step) for step in kind] for kind in kinds], dtype=np.int64)
 
 
 def _digests(panel: Panel) -> Ints:

@@ -30,6 +30,7 @@ class Panel:
     groups: Ints | None = None
     clusters: Ints | None = None
     traits: Floats | None = None  # the columns that define similarity, by units
+    covariate_moves: Ints | None = None  # numeric covariates by steps between stages by units: -1, 0 or 1
 
     @classmethod
     def of(cls, treated: Bools, outcomes: Floats, covariates: Floats | None = None) -> "Panel":
@@ -62,7 +63,13 @@ class Panel:
         if len(stages) == len(self.treated):
             return self
         kept = list(stages)
-        return replace(self, treated=self.treated[kept], present=self.present[kept], outcomes=self.outcomes[:, kept])
+        return replace(
+            self,
+            covariate_moves=None,
+            treated=self.treated[kept],
+            present=self.present[kept],
+            outcomes=self.outcomes[:, kept],
+        )
 
     def stratum_codes(self, by_presence: bool) -> Ints | None:
         """Dense strata, or None for one. With `by_presence`, units seen in different stages are kept apart."""

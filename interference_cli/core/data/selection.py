@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,12 @@ from interference_cli.core.data.transforms import Transform, fitted_transform, n
 
 T = TypeVar("T")
 
+# What becomes of a unit that lacks a row in some stage:
+#   complete  it is left out
+#   uneven    --missing zero could not tell its arm there, so it counts where it has rows
+#   enrolled  the same, because the ramp's traffic changes and it was not enrolled there
+Presence = Literal["complete", "uneven", "enrolled"]
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -21,6 +27,17 @@ class Selection:
     outcomes: tuple[int, ...]
     transforms: tuple[Transform, ...]
     encoding: Encoding
+    presence: Presence = "complete"
+
+    @property
+    def by_presence(self) -> bool:
+        """Whether units are compared only with those that have rows in the same stages."""
+        return self.presence != "complete"
+
+    def raw_outcome(self, panel: Panel, number: int) -> Floats:
+        """Stages by units, with NaN wherever a gap costs a unit its place."""
+        outcome: Floats = panel.outcomes[number]
+        return np.where(panel.present, outcome, 0.0) if self.presence == "enrolled" else outcome
 
     def each_outcome(self, panel: Panel, prepare: Callable[[Bools], T]) -> Iterator[tuple[Floats, T]]:
         """Each outcome on its scale, with `prepare` of the units that have it in every stage.
@@ -29,25 +46,29 @@ class Selection:
         """
         last: tuple[Bools, T] | None = None
         for number, transform in zip(self.outcomes, self.transforms, strict=True):
-            outcome = panel.outcomes[number]
-            complete = ~np.isnan(outcome).any(axis=0)
+            outcome = self.raw_outcome(panel, number)
+            complete = np.asarray(~np.isnan(outcome).any(axis=0))
             if last is None or not np.array_equal(last[0], complete):
                 last = complete, prepare(complete)
             yield transform(outcome), last[1]
 
 
-def select(shards: Shards, census: Census, stages: Sequence[int], transform: str) -> Selection:
+def select(shards: Shards, census: Census, stages: Sequence[int], transform: str, presence: Presence) -> Selection:
     """All outcomes at these stages, with the transform fitted to each."""
     numbers = tuple(range(len(census.fingerprints)))
     if needs_fit(transform):
-        samples = shards.map(_samples, stages, numbers, transform)
+        samples = shards.map(_samples, stages, numbers, transform, presence)
         transforms = tuple(fitted_transform(transform, parts) for parts in zip(*samples, strict=True))
     else:
         transforms = (Transform(transform),) * len(numbers)
-    return Selection(tuple(stages), numbers, transforms, census.encoding)
+    return Selection(tuple(stages), numbers, transforms, census.encoding, presence)
 
 
-def _samples(panel: Panel, _number: int, stages: Sequence[int], outcomes: Sequence[int], kind: str) -> list[Floats]:
+def _samples(
+    panel: Panel, _number: int, stages: Sequence[int], outcomes: Sequence[int], kind: str, presence: Presence
+) -> list[Floats]:
     panel = panel.at_stages(stages)
+    if presence == "enrolled":  # the same units in every stage, or the scale would move with the traffic
+        panel = panel.take(np.flatnonzero(np.all(panel.present, axis=0)))
     never_treated = ~np.any(panel.treated, axis=0)
     return [transform_sample(kind, panel.outcomes[number], never_treated) for number in outcomes]

@@ -1,5 +1,6 @@
 """Comparing two means."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -11,10 +12,21 @@ class Sample:
     count: int
     mean: float
     variance: float  # NaN for fewer than two values
+    skew: float = 0.0
 
     @property
     def error_variance(self) -> float:
         return self.variance / max(self.count, 1)
+
+
+def may_miss_whales(sample: Sample, other: Sample) -> bool:
+    """Whether a sample is too small to show its own variance, on a metric as skewed as the larger sample says.
+
+    Such a sample usually lacks the few large values, so its mean and its variance are too low together. The bound is
+    Cochran's rule for the normal approximation.
+    """
+    skew = max(sample, other, key=lambda candidate: candidate.count).skew
+    return abs(skew) > 1 and sample.count < 25 * skew**2
 
 
 @dataclass(frozen=True)
@@ -25,19 +37,41 @@ class Difference:
 
     @classmethod
     def between(cls, first: Sample, second: Sample) -> "Difference":
-        """Welch's comparison. The estimate is NaN if either sample is empty."""
-        variance = first.error_variance + second.error_variance
-        spread = sum((s.error_variance / variance) ** 2 / (s.count - 1) for s in (first, second)) if variance > 0 else 0
+        """Welch's comparison. The estimate is NaN if either sample is empty.
+
+        A sample that may have missed the whales takes the other's variance, where that is larger.
+        """
+        parts = [
+            (max(own.variance, other.variance) if may_miss_whales(own, other) else own.variance) / max(own.count, 1)
+            for own, other in ((first, second), (second, first))
+        ]
         estimate = first.mean - second.mean if first.count and second.count else np.nan
-        return cls(estimate, variance**0.5, 1 / spread if spread else np.inf)
+        return cls.of_parts(estimate, parts, [first.count - 1, second.count - 1])
+
+    @classmethod
+    def of_parts(cls, estimate: float, variances: Sequence[float], freedoms: Sequence[float]) -> "Difference":
+        """An estimate whose variance is a sum of independent parts, with Satterthwaite's degrees of freedom."""
+        variance = float(sum(variances))
+        if not variance > 0:
+            return cls(estimate, variance, np.inf)
+        spread = sum(
+            (part / variance) ** 2 / max(freedom, 1) for part, freedom in zip(variances, freedoms, strict=True)
+        )
+        return cls(estimate, variance**0.5, 1 / spread)
+
+    def times(self, factor: float) -> "Difference":
+        return Difference(factor * self.estimate, abs(factor) * self.standard_error, self.freedom)
+
+    def is_positive(self, level: float) -> bool:
+        """Whether it is above zero by a one-sided test at this level."""
+        return self.estimate > t_quantile(1 - level, self.freedom) * self.standard_error
+
+    def is_nonzero(self, level: float) -> bool:
+        return self.is_positive(level / 2) or self.times(-1).is_positive(level / 2)
 
     def interval(self, alpha: float) -> tuple[float, float]:
         margin = t_quantile(1 - alpha / 2, self.freedom) * self.standard_error
         return self.estimate - margin, self.estimate + margin
-
-    def detectable(self, alpha: float, power: float = 0.8) -> float:
-        """The smallest true difference that a two-sided test would find with this power."""
-        return (t_quantile(1 - alpha / 2, self.freedom) + t_quantile(power, self.freedom)) * self.standard_error
 
 
 def t_quantile(probability: float, freedom: float) -> float:

@@ -1,6 +1,9 @@
 """Descriptive estimates: each stage's difference in means, and how far it drifted. No p-value rests on them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -9,131 +12,102 @@ from interference_cli.core.data.panel import Panel
 from interference_cli.core.data.selection import Selection
 from interference_cli.core.data.shards import Shards
 from interference_cli.core.estimates.differences import Difference, Sample
+from interference_cli.core.estimates.strata import StratifiedSums, stratified_sums
 
 HANDFUL = 5
 
 
 @dataclass(frozen=True)
-class Cohort:
-    """The same units in two stages."""
+class Contrast:
+    """Treated units against controls; with strata, inside each."""
 
-    first: Sample
-    last: Sample
-    change: Sample
-
-    @property
-    def covariance(self) -> float:
-        return (self.first.variance + self.last.variance - self.change.variance) / 2
-
-    def log_growth(self) -> tuple[float, float]:
-        """The log of the ratio of the two means, and its variance by the delta method. Both must be positive."""
-        first, last = self.first, self.last
-        variance = first.variance / first.mean**2 + last.variance / last.mean**2
-        variance -= 2 * self.covariance / (first.mean * last.mean)
-        return float(np.log(last.mean / first.mean)), max(variance, 0.0) / first.count
+    treated: Sample  # pooled over strata
+    control: Sample
+    difference: Difference
+    control_mean: float  # with strata, weighted as the difference is
+    compared: tuple[int, int]  # treated units and controls, without those whose stratum lacks the other arm
+    handful_share: float  # of the difference's variance, carried by the few most extreme units
 
 
 @dataclass(frozen=True)
 class Effects:
     """One outcome, over the units that have it in every stage."""
 
-    treated: tuple[Sample, ...]  # by stage
-    control: tuple[Sample, ...]
-    ends: tuple[int, int] | None  # the stages that the cohorts compare
-    always: Cohort  # treated at both ends
-    never: Cohort
-    everyone: Cohort
-    changes: tuple[Sample, Sample]  # of `always` and `never`; with strata, compared inside each
-    handful_share: float  # of the drift's variance, carried by the few largest changes
-
-    @property
-    def units(self) -> int:
-        return self.everyone.first.count
+    units: int
+    stages: tuple[Contrast, ...]
+    ends: tuple[int, int] | None  # the stages that the drift compares
+    drift: Contrast | None  # of the change between them, in the units treated in both and in those not yet treated
+    intact: Ints  # by stage, the treated units and the controls that never go missing
 
     @property
     def shares(self) -> Floats:
-        return np.array([t.count / max(t.count + c.count, 1) for t, c in zip(self.treated, self.control, strict=True)])
-
-    def in_stage(self, stage: int) -> Difference:
-        return Difference.between(self.treated[stage], self.control[stage])
+        return np.array([s.treated.count / max(s.treated.count + s.control.count, 1) for s in self.stages])
 
     @property
-    def drift(self) -> Difference | None:
-        """The last stage's effect minus the first's, within units, so that lasting differences cancel."""
-        if self.ends is None or not all(sample.count for sample in self.changes):
-            return None
-        return Difference.between(*self.changes)
+    def lift(self) -> float:
+        """The effect as a share of the control mean, over all stages. NaN unless that mean is positive."""
+        known = [stage for stage in self.stages if min(stage.compared)]
+        if not known or not all(stage.control_mean > 0 for stage in known):
+            return np.nan
+        lifts = [stage.difference.estimate / stage.control_mean for stage in known]
+        return float(np.average(lifts, weights=[1 / sum(1 / count for count in stage.compared) for stage in known]))
 
 
 def estimate_effects(shards: Shards, selection: Selection, ends: tuple[int, int] | None) -> list[Effects]:
     """Each outcome's effects, with the drift between the two stages in `ends`."""
-    parts = shards.map(_shard_moments, selection, ends or (0, 0))
-    return [_effects(outcome, len(selection.stages), ends) for outcome in zip(*parts, strict=True)]
+    parts = shards.map(_shard_sums, selection, ends or (0, 0))
+    return [_effects(outcome, ends) for outcome in zip(*parts, strict=True)]
 
 
 @dataclass(frozen=True)
-class _Moments:
-    groups: Floats  # count, mean and squared deviations, by group, of each stage's outcome and of the change
-    extremes: list[Floats]  # each cohort's most extreme changes
-    within_strata: Floats | None
+class _ContrastSums:
+    moments: Floats  # count, mean, and the sums of squared and cubed deviations, by arm
+    extremes: list[Floats]  # by arm
+    within_strata: StratifiedSums | None
 
 
-def _shard_moments(panel: Panel, _number: int, selection: Selection, ends: tuple[int, int]) -> list[_Moments]:
-    panel = panel.at_stages(selection.stages)
-    first, last = ends
+@dataclass(frozen=True)
+class _Sums:
+    units: int
+    contrasts: list[_ContrastSums]  # each stage's, and then the drift's
+    intact: Ints
+
+
+def _shard_sums(panel: Panel, _number: int, selection: Selection, ends: tuple[int, int]) -> list[_Sums]:
+    panel, (first, last) = panel.at_stages(selection.stages), ends
+    control = panel.present & ~panel.treated
     always = panel.treated[first] & panel.treated[last]
     never = ~np.any(panel.treated[first : last + 1], axis=0) & panel.present[first] & panel.present[last]
-    groups = np.vstack([panel.treated, ~panel.treated & panel.present, always, never, np.ones_like(never)])
-
+    arms = [*zip(panel.treated, control, strict=True), (always, never)]
     strata = panel.stratum_codes(by_presence=False)
+    expected = np.logical_or.accumulate(panel.present) if selection.presence == "enrolled" else True
+    stayed = np.all(panel.present >= expected, axis=0)
 
-    def prepare(complete: Bools) -> tuple[Ints | slice, Floats, Floats, list[Ints]]:
-        kept = slice(None) if complete.all() else np.flatnonzero(complete)
-        members = groups[:, kept]
-        counts = np.array([[np.count_nonzero(group)] for group in members])
-        return kept, members.astype(np.float64), counts, [np.flatnonzero(members[row]) for row in (-3, -2)]
+    def prepare(complete: Bools) -> tuple[Bools, list[list[Ints]], Ints]:
+        intact = np.array([[np.count_nonzero(arm & complete & stayed) for arm in pair] for pair in arms[:-1]])
+        return complete, [[np.flatnonzero(arm & complete) for arm in pair] for pair in arms], intact
 
     results = []
-    for outcome, (kept, members, counts, cohorts) in selection.each_outcome(panel, prepare):
-        values = np.empty((len(outcome) + 1, members.shape[1]))
-        values[:-1] = outcome[:, kept]
-        np.subtract(values[last], values[first], out=values[-1])
-        extremes = [_extremes(values[-1].take(cohort)) for cohort in cohorts]
-        within = None if strata is None else _within_strata(values[-1], strata[kept], *cohorts)
-        origin = values[:, :1].sum(axis=1)  # any one unit's values: squares about them do not cancel
-        values -= origin[:, None]
-        # np.dot, because `@` keeps the interpreter's lock when its result is small.
-        means = np.dot(members, values.T) / np.maximum(counts, 1)
-        squares = np.maximum(np.dot(members, np.square(values, out=values).T) - counts * means**2, 0)
-        moments = np.array([np.broadcast_to(counts, means.shape), means + origin, squares])
-        results.append(_Moments(moments, extremes, within))
+    for outcome, (complete, members, intact) in selection.each_outcome(panel, prepare):
+        contrasts = []
+        for place, values in enumerate([*outcome, outcome[last] - outcome[first]]):
+            samples = [values.take(arm) for arm in members[place]]
+            within = None
+            if strata is not None:
+                groups = arms[place][0] & complete, arms[place][1] & complete
+                within = stratified_sums(values, strata, groups, weigh_by_first=place == len(outcome))
+            extremes = [_extremes(sample) for sample in samples]
+            contrasts.append(_ContrastSums(np.array([_moments(sample) for sample in samples]).T, extremes, within))
+        results.append(_Sums(int(np.count_nonzero(complete)), contrasts, intact))
     return results
 
 
-def _within_strata(change: Floats, strata: Ints, always: Ints, never: Ints) -> Floats:
-    """Sums for comparing each treated unit's change with the mean of its own stratum's controls."""
-    size = int(strata.max(initial=0)) + 1
-    controls = np.bincount(strata[never], minlength=size)
-    means = np.bincount(strata[never], change[never], size) / np.maximum(controls, 1)
-    always = always[controls[strata[always]] > 0]
-    gaps, spread = (change[cohort] - means[strata[cohort]] for cohort in (always, never))
-    reuse = (np.bincount(strata[always], minlength=size) ** 2 / np.maximum(controls, 1)).sum()
-    return np.array(
-        [len(gaps), gaps.sum(), gaps @ gaps, reuse, spread @ spread, len(never) - np.count_nonzero(controls)]
-    )
-
-
-def _stratified(sums: Floats) -> tuple[Sample, Sample]:
-    """The treated units' and the controls' changes, from the sums of `_within_strata`.
-
-    The controls count for as many as a plain mean with their weighted mean's variance would need.
-    """
-    count, total, squares, reuse, control_squares, freedom = map(float, sums)
-    if not count:
-        return Sample(0, 0.0, np.nan), Sample(0, 0.0, np.nan)
-    variance = max(squares - total**2 / count, 0) / (count - 1) if count > 1 else np.nan
-    controls = max(2, round(count**2 / reuse))
-    return Sample(int(count), total / count, variance), Sample(controls, 0.0, control_squares / max(freedom, 1))
+def _moments(values: Floats) -> list[float]:
+    if len(values) == 0:
+        return [0, 0, 0, 0]
+    deviations = values - (mean := values.mean())
+    # np.dot, because `@` keeps the interpreter's lock when its result is small.
+    return [len(values), mean, np.dot(deviations, deviations), np.dot(np.square(deviations), deviations)]
 
 
 def _extremes(values: Floats) -> Floats:
@@ -146,33 +120,40 @@ def _extremes(values: Floats) -> Floats:
     return np.concatenate([low[:HANDFUL], high[-HANDFUL:]])
 
 
-def _effects(parts: tuple[_Moments, ...], stages: int, ends: tuple[int, int] | None) -> Effects:
-    counts, means, squares = pooled_moments([part.groups for part in parts])
+def _effects(parts: Sequence[_Sums], ends: tuple[int, int] | None) -> Effects:
+    *stages, drift = map(_contrast, zip(*(part.contrasts for part in parts), strict=True))
+    return Effects(
+        units=sum(part.units for part in parts),
+        stages=tuple(stages),
+        ends=ends,
+        drift=drift if ends and min(drift.compared) else None,
+        intact=np.sum([part.intact for part in parts], axis=0),
+    )
 
-    def sample(group: int, column: int) -> Sample:
-        count = int(counts[group, column])
-        return Sample(
-            count, float(means[group, column]), float(squares[group, column] / (count - 1)) if count > 1 else np.nan
-        )
 
-    first, last = ends or (0, 0)
-    always, never, everyone = (Cohort(sample(g, first), sample(g, last), sample(g, -1)) for g in (-3, -2, -1))
+def _contrast(parts: Sequence[_ContrastSums]) -> Contrast:
+    treated, control = (_pooled([part.moments[:, arm] for part in parts]) for arm in (0, 1))
     largest = np.concatenate(
         [
-            ((part.extremes[side] - cohort.change.mean) / max(cohort.change.count, 1)) ** 2
+            ((part.extremes[arm] - sample.mean) / max(sample.count, 1)) ** 2
             for part in parts
-            for side, cohort in enumerate((always, never))
+            for arm, sample in enumerate((treated, control))
         ]
     )
-    variance = always.change.error_variance + never.change.error_variance
-    within = [part.within_strata for part in parts if part.within_strata is not None]
-    return Effects(
-        treated=tuple(sample(stage, stage) for stage in range(stages)),
-        control=tuple(sample(stages + stage, stage) for stage in range(stages)),
-        ends=ends,
-        always=always,
-        never=never,
-        everyone=everyone,
-        changes=_stratified(np.sum(within, axis=0)) if within else (always.change, never.change),
-        handful_share=min(1.0, float(np.sort(largest)[-HANDFUL:].sum() / variance)) if variance > 0 else 0.0,
-    )
+    variance = treated.error_variance + control.error_variance
+    share = min(1.0, float(np.sort(largest)[-HANDFUL:].sum() / variance)) if variance > 0 else 0.0
+    within = [part.within_strata for part in parts if part.within_strata]
+    if not within:
+        mean, counts = control.mean if control.count else np.nan, (treated.count, control.count)
+        return Contrast(treated, control, Difference.between(treated, control), mean, counts, share)
+    sums = reduce(add, within)
+    mean = sums.second_mean if treated.count or not control.count else control.mean
+    counts = int(sums.counts[0]), int(sums.counts[1])
+    return Contrast(treated, control, sums.difference(treated, control), mean, counts, share)
+
+
+def _pooled(parts: Sequence[Floats]) -> Sample:
+    count, mean, squares = map(float, pooled_moments([part[:3] for part in parts]))
+    cubes = sum(own_cubes + (3 * own + size * (at - mean) ** 2) * (at - mean) for size, at, own, own_cubes in parts)
+    skew = cubes / squares / (squares / count) ** 0.5 if squares > 0 else 0.0
+    return Sample(int(count), mean, squares / (count - 1) if count > 1 else np.nan, float(skew))

@@ -8,9 +8,9 @@ from operator import add
 
 import numpy as np
 
-from interference_cli.core.arrays import Bools, Floats, Ints
+from interference_cli.core.arrays import ROUNDING, Bools, Floats, Ints
 from interference_cli.core.draws import bundled, random_orders, sum_of_choices, sum_of_orders
-from interference_cli.core.horizontal.statistics import Design, Sets, Statistic, Sums
+from interference_cli.core.horizontal.statistics import Design, RoleSums, Sets, Statistic, Sums
 from interference_cli.scale.threads import POOL, parallel_map, using
 
 _TABLE_CELLS = 2**21
@@ -31,10 +31,10 @@ def time_sums(
     parts = []
     for sets, all_gaps in zip(groups, gaps, strict=True):
         stages = len(sets.stages)
-        terms = statistic.weights(Sets(sets.stages, sets.members[:, :1]), design).shape[-1]
+        terms = statistic.weights(replace(sets, members=sets.members[:, :1]), design).shape[-1]
         for window in _windows(len(sets), max(stages, 6) * stages * terms, draws.bundle):
             values = all_gaps[:, window].T
-            weights = statistic.weights(Sets(sets.stages, sets.members[:, window]), design)
+            weights = statistic.weights(replace(sets, members=sets.members[:, window]), design)
             if len(weights) == 1:
                 table = weights[:, :, None] * bundled(values, draws.bundle)[:, None, :, None]
             else:
@@ -49,21 +49,29 @@ def time_sums(
 
 def role_sums(
     groups: Sequence[Sets], members: Sequence[Floats], statistic: Statistic, design: Design, draws: Draws
-) -> Sums:
+) -> RoleSums:
     """The sums when a random member of each set plays the treated unit. `members` is stages by members by sets."""
     parts = []
     for sets, outcomes in zip(groups, members, strict=True):
         weights = statistic.role_weights(sets, design)
-        alike = weights.shape[:2] == (1, 1)
-        if alike:
-            # The sums are linear, so the bundles can be added up first.
-            outcomes = bundled(outcomes.T, draws.bundle).T
-        size = len(sets.members)
-        gaps = (outcomes - outcomes.mean(axis=1, keepdims=True)) * (size / (size - 1))
-        gaps -= gaps.mean(axis=0)
-        table = gaps.T @ weights[0, 0] if alike else bundled(np.einsum("srn,rnsm->nrm", gaps, weights), draws.bundle)
-        parts.append(Sums(sum_of_choices(table, draws.count, draws.rng), _gram(weights[0], len(sets)), 0.0, 0))
+        table = role_table(outcomes, weights, draws.bundle)
+        sums = sum_of_choices(np.concatenate([table, table**2], axis=2), draws.count, draws.rng)
+        redrawn, squares = np.hsplit(sums, 2)
+        parts.append(RoleSums(redrawn, squares, (table**2).mean(axis=1).sum(axis=0), _gram(weights[0], len(sets))))
     return reduce(add, parts)
+
+
+def role_table(outcomes: Floats, weights: Floats, bundle: int) -> Floats:
+    """What each bundle adds to the sums under each choice of the treated member: bundles by members by terms."""
+    alike = weights.shape[:2] == (1, 1)
+    size, largest = outcomes.shape[1], max(outcomes.max(), -outcomes.min())
+    if alike:
+        # The sums are linear, so the bundles can be added up first.
+        outcomes = bundled(outcomes.T, bundle).T
+    gaps = (outcomes - outcomes.mean(axis=1, keepdims=True)) * (size / (size - 1))
+    gaps -= gaps.mean(axis=0)
+    gaps[np.abs(gaps) <= ROUNDING * largest] = 0  # or studentising could blow rounding up
+    return gaps.T @ weights[0, 0] if alike else bundled(np.einsum("srn,rnsm->nrm", gaps, weights), bundle)
 
 
 def _windows(sets: int, cells_each: int, bundle: int) -> Iterator[slice]:
@@ -82,7 +90,8 @@ class HorizontalSample:
     """What a custom horizontal statistic is given: one row per set, and a column per stage or covariate.
 
     `difference` is the treated unit's outcome minus the mean of its controls'. Permutations over time move it only
-    where `treated` is true. The control side's values are means over the set's controls.
+    where `treated` is true: in the stages where the unit is treated and its controls are not.
+    The control side's values are means over the set's controls.
     """
 
     difference: Floats

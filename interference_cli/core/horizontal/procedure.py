@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import TYPE_CHECKING
 
@@ -32,14 +32,13 @@ from interference_cli.core.horizontal.nulls import (
     role_sums,
     time_sums,
 )
+from interference_cli.core.horizontal.sensitivity import REDRAWS, Sensitivity, sensitivity_of
 from interference_cli.core.horizontal.spec import HorizontalSpec
-from interference_cli.core.horizontal.statistics import Design, Sets, Statistic, Sums
+from interference_cli.core.horizontal.statistics import Design, RoleSums, Sets, Statistic, Sums
 from interference_cli.scale.runner import Held
 
 if TYPE_CHECKING:
     from interference_cli.core.data.graph import Exposure
-
-_SMALL_STRATUM = 50  # units per stratum and shard; below it, shards would leave too many units without a partner
 
 
 @dataclass(frozen=True)
@@ -53,12 +52,13 @@ class _Task:
     bundles: int
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Nulls:
-    """One graph's redraws in one shard, by the name of the null distribution."""
+    """One graph's redraws in one shard."""
 
-    sums: dict[str, Sums] = field(default_factory=dict)  # for a statistic that is a function of sums
-    values: dict[str, Floats] = field(default_factory=dict)  # for any other
+    time: Sums | None = None  # for a statistic that is a function of sums
+    role: RoleSums | None = None
+    values: dict[str, Floats] = field(default_factory=dict)  # for any other, by the name of the null distribution
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ class _Part:
     sizes: Counter[str]
     varies: bool
     by_graph: list[_Nulls]
+    sensitivity: Sensitivity | None = None
 
 
 def horizontal_test(
@@ -78,13 +79,13 @@ def horizontal_test(
     exposures: "Held[Sequence[Exposure]] | None",
     spec: HorizontalSpec,
 ) -> list[OutcomeEvidence]:
-    """Each outcome's evidence. `shares` are each outcome's treated shares, by stage.
+    """Each outcome's evidence. `shares` are what `trend` follows, by outcome and stage.
 
     Every shard forms its own sets and redraws them. The shards' sums are then added up, and become the statistic.
     """
     statistic = spec.tabulated(len(selection.stages), exposures is not None)
-    small_strata = shards.units / shards.count < _SMALL_STRATUM * census.strata_per_shard
-    if shards.count > 1 and (exposures is not None or statistic is None or small_strata):
+    shards = census.keeping_strata_whole(shards)
+    if shards.count > 1 and (exposures is not None or statistic is None):
         shards = shards.as_one()
     task = _Task(selection, shares, spec, statistic, bundles=max(64, BUNDLES // shards.count))
     parts = shards.map(_test_shard, exposures, task, label="Permuting")
@@ -121,14 +122,14 @@ def _part(outcome: Floats, comparisons: Comparisons, designs: Sequence[Design], 
     sizes = Counter(
         sets=sets,
         controls=sum(group.members[1:].size for group in groups),
-        unmatched=comparisons.candidates - sets,
-        sets_across_allocations=sum(len(group) for group in groups if _differ(designs[0].shares[group.stages])),
+        unmatched=comparisons.unmatched,
+        sets_across_allocations=sum(len(group) for group in groups if np.ptp(spec.levels[group.stages])),
     )
     if not sets:
         return _Part(sizes, False, [_Nulls() for _ in designs])
     members = _gathered(outcome, groups)
     gaps, varies = _gaps(members, centred=statistic is not None and statistic.within_sets)
-    if comparisons.covariate_basis is not None or role_groups is not groups:
+    if role_groups and (comparisons.covariate_basis is not None or role_groups is not groups):
         members = _gathered(_without_covariates(outcome, comparisons), role_groups)
     bundle = -(-sets // task.bundles) if spec.with_roles else 1
 
@@ -143,12 +144,14 @@ def _part(outcome: Floats, comparisons: Comparisons, designs: Sequence[Design], 
             if role_groups:
                 nulls.values["role"] = direct_over_roles(role_groups, outcome, function, design, draws(Stream.ROLE))
         else:
-            nulls.sums["time"] = time_sums(groups, gaps, statistic, design, draws(Stream.TIME))
+            nulls.time = time_sums(groups, gaps, statistic, design, draws(Stream.TIME))
             if role_groups:
-                nulls.sums["role"] = role_sums(role_groups, members, statistic, design, draws(Stream.ROLE))
+                nulls.role = role_sums(role_groups, members, statistic, design, draws(Stream.ROLE))
         return nulls
 
-    return _Part(sizes, varies, [redraw(design) for design in designs])
+    coarse = Draws(REDRAWS, -(-sets // task.bundles), generator(spec.seed, Stream.SENSITIVITY, number))
+    sensitivity = sensitivity_of(role_groups or groups, members, spec.levels, coarse)
+    return _Part(sizes, varies, [redraw(design) for design in designs], sensitivity)
 
 
 def _gaps(members: Sequence[Floats], centred: bool) -> tuple[list[Floats], bool]:
@@ -170,11 +173,6 @@ def _without_covariates(outcome: Floats, comparisons: Comparisons) -> Floats:
     adjusted = np.zeros_like(outcome)
     adjusted[:, comparisons.complete] = residuals(outcome[:, comparisons.complete], comparisons.covariate_basis)
     return adjusted
-
-
-def _differ(shares: Floats) -> bool:
-    """Whether shares differ by more than a few late joiners or drop-outs would make them."""
-    return bool(np.ptp(shares) > 0.05 * shares.max())
 
 
 def _gathered(outcome: Floats, groups: Sequence[Sets]) -> list[Floats]:
@@ -200,12 +198,12 @@ def _evidence(parts: Sequence[_Part], statistic: Statistic | None, reason: str |
         if statistic is None:
             distributions = by_shard[0].values
         else:
-            finish = {"time": statistic.finish, "role": statistic.finish_roles}
-            distributions = {
-                null: finish[null](reduce(add, (shard.sums[null] for shard in by_shard))) for null in by_shard[0].sums
-            }
+            distributions = {"time": statistic.finish(reduce(add, (shard.time for shard in by_shard if shard.time)))}
+            if roles := [shard.role for shard in by_shard if shard.role]:
+                distributions["role"] = statistic.finish_roles(reduce(add, roles))
         evidence.append(Evidence.checked(distributions, sizes))
-    return OutcomeEvidence(evidence)
+    sensitivity = reduce(add, (part.sensitivity for part in parts if part.sensitivity))
+    return OutcomeEvidence(evidence, partial(sensitivity.detectable, with_roles="role" in evidence[0].distributions))
 
 
 def with_spillover(drift: OutcomeEvidence, spillover: OutcomeEvidence) -> OutcomeEvidence:
@@ -216,4 +214,4 @@ def with_spillover(drift: OutcomeEvidence, spillover: OutcomeEvidence) -> Outcom
             return own
         return replace(own, distributions={**own.distributions, "spillover": score.main})
 
-    return OutcomeEvidence(list(map(joined, drift.by_graph, spillover.by_graph)))
+    return OutcomeEvidence(list(map(joined, drift.by_graph, spillover.by_graph)), drift.detectable)

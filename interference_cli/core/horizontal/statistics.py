@@ -15,14 +15,16 @@ from interference_cli.core.arrays import Floats, Ints, whitener
 from interference_cli.core.pvalues import is_constant
 
 MAX_PAIRWISE_STAGES = 12  # did, adjusted-did and correlation have a term for every pair of stages
+VARIANCE_FLOOR = 0.02
 
 
 @dataclass(frozen=True)
 class Sets:
     """Sets of one size whose treated units share a history."""
 
-    stages: Ints  # those in which the treated unit is treated
+    stages: Ints  # those in which the treated unit is treated and its controls are not
     members: Ints  # members by sets, the treated unit first
+    weight: float = 1.0  # in `trend`
 
     def __len__(self) -> int:
         return int(self.members.shape[1])
@@ -73,6 +75,42 @@ class Sums:
 
 
 @dataclass(frozen=True)
+class RoleSums:
+    """The role null's sums, with the sums of their terms' squares.
+
+    Dividing by those makes the null hold, in large samples, also where treatment changes the level or the noise of an
+    outcome and only its drift is nil. It stays exact where treatment does nothing.
+    """
+
+    redrawn: Floats  # B + 1 by terms
+    squares: Floats  # the same shape
+    mean_squares: Floats  # by term, over all choices of roles
+    gram: Floats
+
+    def __add__(self, other: "RoleSums") -> "RoleSums":
+        return RoleSums(
+            self.redrawn + other.redrawn,
+            self.squares + other.squares,
+            self.mean_squares + other.mean_squares,
+            self.gram + other.gram,
+        )
+
+    @property
+    def variances(self) -> Floats:
+        # Where only treated units move, as with rare events, a redraw of controls alone would be a scaled copy of the
+        # observed terms, and tie with them. A floor that no redraw changes keeps such a copy small.
+        return np.asarray(self.squares + VARIANCE_FLOOR * self.mean_squares)
+
+    @property
+    def studentised(self) -> Floats:
+        return _ratio(self.redrawn, np.sqrt(self.variances))
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    return np.asarray(np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0))
+
+
+@dataclass(frozen=True)
 class Statistic(ABC):
     stages: int
     with_graph: bool
@@ -91,8 +129,9 @@ class Statistic(ABC):
     def role_weights(self, sets: Sets, design: Design) -> Floats:
         """The weights of each member, were it the treated one: members (or 1) by sets (or 1) by stages by terms."""
 
-    def finish_roles(self, sums: Sums) -> Floats:
-        return self.finish(sums)
+    @abstractmethod
+    def finish_roles(self, sums: RoleSums) -> Floats:
+        """The role null's distribution, studentised."""
 
     def centred_indicators(self, sets: Sets) -> Floats:
         indicators = np.eye(self.stages)[sets.stages]
@@ -122,13 +161,13 @@ class Trend(Statistic):
         shares = design.shares[sets.stages]
         if np.ptp(shares) == 0:  # no allocation to follow, so follow time, too faintly to matter beside other sets
             shares = 1e-6 * sets.stages
-        along_share: Floats = (shares - shares.mean()).reshape(1, 1, -1, 1)
+        along_share: Floats = sets.weight * (shares - shares.mean()).reshape(1, 1, -1, 1)
         if design.exposure is None:
             return along_share
         exposure = np.moveaxis(design.exposure[sets.stages].take(members, axis=1), 0, -1)
         change = exposure - exposure.mean(axis=-1, keepdims=True)
         change[np.abs(change) <= 1e-12 * np.abs(exposure).max()] = 0
-        return _stacked(along_share, change[..., None])
+        return _stacked(along_share, sets.weight * change[..., None])
 
     def weights(self, sets: Sets, design: Design) -> Floats:
         directions: Floats = self.directions(sets, design, sets.members[:1])[0]
@@ -141,8 +180,14 @@ class Trend(Statistic):
 
     def finish(self, sums: Sums) -> Floats:
         count = 2 if self.with_graph else 1
-        signed = [self.adjusted(sums, term, slice(count, None)) for term in range(count)]
-        if count == 1:
+        return self.stronger([self.adjusted(sums, term, slice(count, None)) for term in range(count)])
+
+    def finish_roles(self, sums: RoleSums) -> Floats:
+        return self.stronger(list(sums.studentised.T))
+
+    @staticmethod
+    def stronger(signed: list[Floats]) -> Floats:
+        if len(signed) == 1:
             return np.abs(signed[0])
         scores = [0 * values if is_constant(values) else (values - values.mean()) / values.std() for values in signed]
         return np.asarray(np.abs(scores).max(axis=0))
@@ -177,10 +222,10 @@ class DifferenceInDifferences(Statistic):
         return self.contrasts(sets)[None, None]
 
     def finish(self, sums: Sums) -> Floats:
-        return self.finish_roles(sums)
-
-    def finish_roles(self, sums: Sums) -> Floats:
         return np.asarray(np.abs(sums.redrawn / np.maximum(np.diag(sums.gram) / 2, 1)).sum(axis=1))
+
+    def finish_roles(self, sums: RoleSums) -> Floats:
+        return np.asarray(np.abs(sums.studentised).sum(axis=1))
 
 
 class AdjustedDifferenceInDifferences(DifferenceInDifferences):
@@ -227,8 +272,9 @@ class Anova(Statistic):
     def role_weights(self, sets: Sets, design: Design) -> Floats:
         return self.centred_indicators(sets)[None, None]
 
-    def finish_roles(self, sums: Sums) -> Floats:
-        return sums.explained()[0]
+    def finish_roles(self, sums: RoleSums) -> Floats:
+        explained = ((sums.redrawn @ whitener(sums.gram, 1e-18).T) ** 2).sum(axis=1)
+        return _ratio(explained, sums.variances.sum(axis=1))
 
 
 STATISTICS: dict[str, type[Statistic]] = {

@@ -90,9 +90,10 @@ def _prepared(panel: Panel, selection: Selection, exposures: Sequence[Exposure],
     reasons, sizes = [], []
     alike: dict[bytes, tuple[Ints, dict[int, Floats]]] = {}
     for place, (number, scale) in enumerate(zip(selection.outcomes, selection.transforms, strict=True)):
-        usable = is_focal & ~np.isnan(panel.outcomes[number]).any(axis=0)
+        raw = selection.raw_outcome(panel, number)
+        usable = is_focal & ~np.isnan(raw).any(axis=0)
         focal = np.flatnonzero(usable)
-        outcome = panel.outcomes[number][:, focal]
+        outcome = raw[:, focal]
         # Fitted afresh on the focal units: the selection's own fit has seen auxiliary outcomes.
         transform = transform_for(scale.kind, outcome, histories(panel.treated)[focal] == 0)
         reasons.append(_obstacle(outcome, auxiliary) or transform.reason)

@@ -65,14 +65,16 @@ def category_notices(words: Iterable[CategoricalError], spec: RampSpec) -> list[
 
 def panel_notices(counts: Counter[str], spec: RampSpec) -> list[Notice]:
     """A notice for each kind of unit or row that was left out, merged or filled in."""
-    fate = "Their outcomes there count as zero." if spec.missing == "zero" else "Their outcomes are not used."
+    # Which of the other gaps cost a unit its place depends on the stages that a test uses, so the workflow adds that.
+    fate = " Their outcomes there count as zero." if spec.missing == "zero" else ""
+    absent_fate = "" if counts["uninferable"] else fate
     combined = "summed" if spec.duplicates == "sum" else "averaged"
     candidates = [
         ("multiple", "multiple_arms", "Left out {units} marked as seen in several arms."),
         ("other_arms", "other_arms", "Left out {units} in arms other than the two chosen."),
         ("no_arm", "missing_treatment", "Left out {rows} with no treatment."),
         ("extra_rows", "duplicate_rows", f"Duplicates were {combined}, which merged {{rows}} into others."),
-        ("absent", "missing_rows", f"There is no row in some stage for {{units}}. {fate}"),
+        ("absent", "missing_rows", f"There is no row in some stage for {{units}}.{absent_fate}"),
         (
             "uninferable",
             "unknown_arm",
@@ -87,7 +89,7 @@ def panel_notices(counts: Counter[str], spec: RampSpec) -> list[Notice]:
             "--strata": "They form a stratum of their own.",
         }.get(flag, "They have no neighbours by it.")
         candidates += [
-            (f"null_{name}", "missing_rows", f"{shown} is missing in some stage for {{units}}. {fate}"),
+            (f"null_{name}", "missing_rows", f"{shown} is missing in some stage for {{units}}.{fate}"),
             (
                 f"changing_{name}",
                 "changing_covariate",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from interference_cli.core.arrays import Bools, Floats, Ints, run_starts
+from interference_cli.core.data.allocations import Listed
 from interference_cli.core.data.panel import Panel
 from interference_cli.ingest.ramp.arms import Arm
 from interference_cli.ingest.ramp.rows import Cell
@@ -32,6 +33,7 @@ class Plan:
 class Findings:
     counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, Ints] = field(default_factory=dict)  # the first few keys of each kind of fault
+    listed: Listed | None = None
 
     def add(self, kind: str, keys: Ints) -> None:
         if len(keys):
@@ -46,7 +48,9 @@ def assemble(parts: Sequence[Rows], plan: Plan) -> tuple[Panel, Findings]:
     if columns["stage"].max(initial=0) == _UNUSED:
         columns = _only(columns, columns["stage"] != _UNUSED)
     keys, unit = _units(columns["key"], columns.get("check"))
+    listed = None
     if columns["arm"].max(initial=0) > Arm.TREATED:
+        listed = _listed(columns, unit, (plan.stages, len(keys)))
         columns = _only(columns, _in_two_arms(columns["arm"], unit, len(keys), findings))
         keys, unit = _units(columns["key"], columns.get("check"))
 
@@ -73,14 +77,17 @@ def assemble(parts: Sequence[Rows], plan: Plan) -> tuple[Panel, Findings]:
             columns[name].take(row_of, out=outcome, mode="clip")
     outcomes = outcomes.reshape(len(names), *shape)
     _mind_gaps(outcomes, present, keys, plan.missing, findings)
+    findings.listed = listed or _counted(present, treated)
     if plan.missing == "zero" and not present.all():
         treated = _inferred(treated, present, findings)
 
-    fixed = {
-        name: _first_known(name, columns[name], cell, shape, findings)
-        for name in (*plan.numbers, *plan.labels)
-        if name not in names
-    }
+    fixed, covariate_moves = {}, []
+    for name in (*plan.numbers, *plan.labels):
+        if name not in names:
+            by_stage = _by_stage(columns[name], cell, shape)
+            fixed[name] = _first_known(name, by_stage, findings)
+            if name.startswith("covariate") and name in plan.numbers:
+                covariate_moves.append((by_stage[1:] > by_stage[:-1]).astype(np.int8) - (by_stage[1:] < by_stage[:-1]))
 
     def stacked(prefix: str, among: Sequence[str], dtype: Any) -> Any:
         chosen = [fixed[name] for name in among if name.startswith(prefix)]
@@ -100,6 +107,7 @@ def assemble(parts: Sequence[Rows], plan: Plan) -> tuple[Panel, Findings]:
         groups=fixed.get("groups"),
         clusters=fixed.get("clusters"),
         traits=traits if len(traits) else None,
+        covariate_moves=np.array(covariate_moves) if covariate_moves else None,
     )
     return panel, findings
 
@@ -147,6 +155,20 @@ def _units(keys: Ints, checks: Ints | None) -> tuple[Ints, Ints]:
     unit = np.empty(len(keys), dtype=np.intp)
     unit[order] = np.cumsum(starts) - 1
     return ordered.take(np.flatnonzero(starts)), unit
+
+
+def _listed(columns: Mapping[str, Any], unit: Ints, shape: tuple[int, int]) -> Listed:
+    present, treated = np.zeros((2, *shape), dtype=bool)
+    present[columns["stage"], unit] = True
+    is_treated = columns["arm"] == Arm.TREATED
+    treated[columns["stage"][is_treated], unit[is_treated]] = True
+    return _counted(present, treated)
+
+
+def _counted(present: Bools, treated: Bools) -> Listed:
+    return Listed(
+        present.shape[1], *(np.array([np.count_nonzero(row) for row in flags]) for flags in (present, treated))
+    )
 
 
 def _in_two_arms(arm: Ints, unit: Ints, units: int, findings: Findings) -> Bools:
@@ -197,17 +219,19 @@ def with_absent_rows_resolved(panel: Panel, all_inferred: bool) -> Panel:
     return replace(panel, treated=panel.treated & panel.present)
 
 
-def _first_known(name: str, values: Any, cell: Ints, shape: tuple[int, int], findings: Findings) -> Any:
-    """A unit's value in the first stage that has one: later ones may already bear the treatment's mark."""
-    is_number = values.dtype.kind == "f"
-    gap = np.nan if is_number else NO_KEY
-    by_stage = np.full(shape[0] * shape[1], gap, dtype=values.dtype)
+def _by_stage(values: Any, cell: Ints, shape: tuple[int, int]) -> Any:
+    """The rows' values as stages by units, with NaN or NO_KEY for a gap."""
+    by_stage = np.full(shape[0] * shape[1], np.nan if values.dtype.kind == "f" else NO_KEY, dtype=values.dtype)
     with np.errstate(invalid="ignore"):
         np.fmax.at(by_stage, cell, values)  # of several rows in one stage the largest, so that order does not matter
-    by_stage = by_stage.reshape(shape)
-    known = ~np.isnan(by_stage) if is_number else by_stage != gap
+    return by_stage.reshape(shape)
+
+
+def _first_known(name: str, by_stage: Any, findings: Findings) -> Any:
+    """A unit's value in the first stage that has one: later ones may already bear the treatment's mark."""
+    known = ~np.isnan(by_stage) if by_stage.dtype.kind == "f" else by_stage != NO_KEY
     first = by_stage[-1].copy()
-    for stage in range(shape[0] - 2, -1, -1):
+    for stage in range(len(by_stage) - 2, -1, -1):
         np.copyto(first, by_stage[stage], where=known[stage])
     findings.counts[f"changing_{name}"] = int(np.count_nonzero((known & (by_stage != first)).any(axis=0)))
     findings.counts[f"gaps_{name}"] = int(np.count_nonzero(~known.any(axis=0)))

@@ -3,12 +3,13 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from operator import attrgetter
+from functools import partial, reduce
+from operator import add, attrgetter
 
 import numpy as np
 
 from interference_cli.core.arrays import Ints
+from interference_cli.core.data.allocations import Listed
 from interference_cli.core.data.census import Census, take_census
 from interference_cli.core.data.clusters import Members, members_of, mixed_clusters, one_unit_per_cluster
 from interference_cli.core.data.panel import Panel
@@ -59,6 +60,8 @@ class Ramp:
     example_ids: Callable[[], list[str]]
     members: Held[Members] | None = None  # with clusters
     uneven_presence: bool = False  # --missing zero met absent rows whose arm is unknown
+    listed: Listed | None = None  # if it differs from what the census counts
+    covariate_names: tuple[str, ...] = ()  # in the panel's order: the numeric ones, then the categorical
 
 
 @dataclass
@@ -115,6 +118,7 @@ def load_ramp(tables: Sequence[Table], spec: RampSpec, runner: LocalRunner, need
         shards = _by_cluster(shards, source, examples)
         census = take_census(shards)
         notices.append(Notice("clusters", f"{units:,} units are analysed as {counted(shards.units, 'cluster')}."))
+    has_outsiders = any(findings.counts[kind] for kind in ("multiple", "other_arms", "no_arm"))
     return Ramp(
         source,
         tuple(labels),
@@ -129,6 +133,8 @@ def load_ramp(tables: Sequence[Table], spec: RampSpec, runner: LocalRunner, need
         lambda: examples(runner.call(_first_keys, pieces[0])),
         members,
         bool(findings.counts["uninferable"]),
+        findings.listed if has_outsiders and not spec.cluster_col else None,
+        tuple(named_columns(spec)[name][1] for name in (*plan.numbers, *plan.labels) if name.startswith("covariate")),
     )
 
 
@@ -187,7 +193,8 @@ def _merged(parts: Sequence[Findings]) -> Findings:
     examples = {
         kind: np.concatenate([p.examples[kind] for p in parts if kind in p.examples])[:EXAMPLES] for kind in kinds
     }
-    return Findings(sum((part.counts for part in parts), Counter()), examples)
+    listed = reduce(add, (part.listed for part in parts if part.listed))
+    return Findings(sum((part.counts for part in parts), Counter()), examples, listed)
 
 
 def _first_keys(panel: Panel) -> Ints:

@@ -83,10 +83,11 @@ def test_the_null_over_roles_matches_full_enumeration(name, sets):
     panel = Panel.of(treated, rng.exponential(size=treated.shape))
     ((found,),) = evidence("horizontal", panel, None, 20_000, statistic=name)
     arrangements = reference.every_role_arrangement(sets, panel.outcomes[0].T)
-    values = np.array([literal(name, sets, panel, None, y) for y in arrangements])
+    values = np.array([reference.studentised(name, sets, treated.T, y) for y in arrangements])
     role = found.distributions["role"]
     assert sorted(map(len, sets)) == [3, 3, 4, 4]
-    assert role[0] == pytest.approx(found.main[0]) == literal(name, sets, panel, None)
+    assert found.main[0] == pytest.approx(literal(name, sets, panel, None))
+    assert role[0] == pytest.approx(values[0])
     assert set(role.round(8)) == set(values.round(8))
     assert found.p_values["role"] == pytest.approx(reference.exact_p(role[0], values), abs=0.012)
     assert found.p_value == max(found.p_values["time"], found.p_values["role"])
@@ -260,3 +261,35 @@ def test_roles_stay_exact_under_covariate_matching():
         found.append(evidence("horizontal", panel, None, 19, seed, matching="nearest", controls=1)[0][0])
     assert np.mean([item.p_values["time"] <= 0.05 for item in found]) > 0.2
     assert_valid([item.p_value for item in found])
+
+
+def test_roles_hold_the_level_where_days_are_correlated_and_treated_units_noisier():
+    rng, found = np.random.default_rng(15), []
+    for seed in range(200):
+        treated = rng.random(1500) < np.repeat([0.04, 0.12], 4)[:, None]
+        outcome = rng.normal(size=treated.shape).cumsum(axis=0) * (1 + 3 * treated)
+        found.append(evidence("horizontal", Panel.of(treated, outcome), None, 39, seed)[0][0])
+    assert np.mean([item.p_values["time"] <= 0.05 for item in found]) > 0.2
+    assert_valid([item.p_value for item in found])
+
+
+def test_a_rare_event_among_the_treated_alone_is_found():
+    treated = np.arange(4000) < np.array([[40], [200]])
+    outcome = (np.arange(4000) < np.array([[0], [12]])).astype(float)
+    assert evidence("horizontal", Panel.of(treated, outcome))[0][0].p_value <= 0.01
+
+
+@pytest.mark.parametrize("shares", [(0.1, 0.3, 0.5, 0.99), (0.98, 0.5, 0.2)])
+def test_controls_may_be_treated_in_other_stages(shares, sets):
+    rng, found = np.random.default_rng(16), []
+    for seed in range(200):
+        treated = rng.random(400) < np.array(shares)[:, None]
+        outcome = rng.exponential(size=treated.shape)
+        steady = outcome + treated * rng.normal(3, 1, 400)
+        found.append(
+            [item for (item,) in evidence("horizontal", Panel.of(treated, np.array([outcome, steady])), None, 19, seed)]
+        )
+    members = np.concatenate(sets)
+    assert len(set(members)) == len(members) > 0.4 * 400
+    assert_valid([none.p_values["role"] for none, _ in found], exact=True)
+    assert_valid([steady.p_values["time"] for _, steady in found], exact=True)

@@ -1,0 +1,188 @@
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+
+import interference_cli as ifx
+from benchmarks import ramps
+from interference_cli.report import wording
+from tests.helpers import ROOT, codes, edge_table, long_table, message, ramp, with_spillover
+
+unit, stage, treatment, outcome = (pl.col(name) for name in ("unit", "experiment", "treatment", "outcome"))
+
+
+def screened(make, seed=0, more=None, **keywords):
+    frame, options = make(np.random.default_rng(seed), **keywords)
+    return ifx.screen(frame, permutations=199, **options, **(more or {}))
+
+
+def statuses(report):
+    return {check.cause: check.status for check in report.results[0].checks}
+
+
+@pytest.mark.parametrize("name", ramps.RAMPS)
+def test_realistic_ramps_get_their_verdicts(name):
+    assert sum(ramps.meets_its_aim(number, name) for number in range(5)) >= 4
+
+
+def test_what_a_finding_rests_on():
+    edges = edge_table(1000, 3000)
+    (drift,) = ifx.screen(ramp(1000, drift=1)).results
+    (graph,) = ifx.screen(with_spillover(ramp(1000, drift=1), edges, 2), edges=edges).results
+    (steps,) = screened(ramps.crowding, units=10_000, ramp=ramps.WEEKS, slope=2).results
+    assert [(r.support, r.open_causes) for r in (drift, graph, steps)] == [
+        ("drift", ("calendar",)),
+        ("graph", ()),
+        ("steps", ()),
+    ]
+    assert [r.next_step.split(":")[0] for r in (drift, graph)] == ["Possible interference", "Evidence of interference"]
+    (quiet,) = ifx.screen(ramp(1000)).results
+    assert (quiet.verdict, quiet.support, quiet.open_causes) == ("no_evidence", None, ())
+
+
+def test_competition_or_demand_is_told_both_ways():
+    report = screened(ramps.market, units=40_000, ramp=[10, 50], lift=0.4, demand=[1, 0.98])
+    assert (report.results[0].verdict, statuses(report)["scale_shift"]) == ("interference", "open")
+    assert "competition, with demand down 2%; or none, with demand down 15%" in report.results[0].checks[2].detail
+
+
+def test_a_weekend_does_not_hide_the_steps():
+    week = [1, 1, 1, 1, 1, 0.6, 0.6]
+    report = screened(ramps.market, units=10_000, ramp=[10] * 14 + [50] * 14, lift=0.5, demand=week * 4)
+    assert report.results[0].support == "steps"
+
+
+def test_a_baseline_stage_sharpens_the_drift_at_equal_tenure():
+    frame, _ = ramps.crowding(np.random.default_rng(0), 20_000, [0, 10, 50], slope=1)
+    frame = frame.with_columns(outcome + unit % 17)
+
+    def width(exp):
+        low, high = ifx.screen(frame, exp=exp).results[0].checks[1].detail.split("(")[1].split(")")[0].split(" to ")
+        return float(high) - float(low)
+
+    assert width([1, 2, 3]) < 0.6 * width([2, 3])
+
+
+@pytest.mark.parametrize("missing", ["drop", "zero"])
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_traffic_is_inferred_and_said_to_be(missing, preset):
+    report = screened(
+        ramps.traffic, units=8000, enrolled=[20, 50, 100], slope=2, more={"missing": missing, "preset": preset}
+    )
+    assert [s.reach for s in report.results[0].stages] == pytest.approx([0.1, 0.25, 0.5], abs=0.02)
+    assert report.results[0].verdict == "interference"
+    assert "--traffic" in message(report, "traffic_inferred")
+    assert "count as zero" not in message(report, "missing_rows")
+
+
+def test_declared_traffic_settles_it():
+    def run(**options):
+        return screened(ramps.traffic, units=8000, enrolled=[20, 50, 100], slope=2, more=options)
+
+    assert run(traffic=[100, 100, 100]).results[0].other_causes == ("same_allocation",)
+    report = run(traffic="2,5,10,20", planned=[1, 2.5, 5])
+    assert [s.reach for s in report.results[0].stages] == pytest.approx([0.01, 0.025, 0.05], rel=0.1)
+    assert not {"traffic_inferred", "sample_ratio"} & set(codes(report))
+    for wrong in ([20, 50], [0, 50, 100]):
+        with pytest.raises(ifx.UsageError, match="--traffic"):
+            run(traffic=wrong)
+
+
+def test_units_listed_as_unenrolled_count_in_the_reach():
+    frame, _ = ramps.traffic(np.random.default_rng(0), 8000, [20, 60], slope=3, unenrolled_arm=True)
+    frame = frame.with_columns(treatment.cast(pl.String).fill_null("unenrolled"))
+    (result,) = ifx.screen(frame, treated=1, control=0).results
+    assert [s.reach for s in result.stages] == pytest.approx([0.1, 0.3], abs=0.02)
+    assert result.verdict == "interference"
+
+
+def test_shares_that_differ_by_noise_are_one_allocation():
+    rng = np.random.default_rng(1)
+    treated = rng.random((2, 400)) < 0.3
+    assert abs(np.diff(treated.mean(axis=1))[0]) > 0.02
+    frame = long_table(treated, rng.normal(size=(2, 400)) + treated * [[0], [3]])
+    assert ifx.screen(frame).results[0].other_causes == ("same_allocation",)
+
+
+@pytest.mark.parametrize(
+    ("name", "fix"),
+    [
+        ("Ramped faster in one country", "--strata"),
+        ("Randomised by store", "--cluster-col"),
+        ("A covariate that treatment moves", "--covariates"),
+        ("Edges that treatment steers", "edges from before the ramp"),
+    ],
+)
+def test_broken_randomisation_names_its_fix(name, fix):
+    (result,) = screened(ramps.RAMPS[name][1]).results
+    assert (result.verdict, result.support) == ("not_testable", None)
+    assert fix in result.reason
+
+
+def test_the_gate_does_not_pass_broken_randomisation(cli):
+    ramps.by_country(np.random.default_rng(0), 5000, False)[0].write_csv("ramp.csv")
+    run = cli("screen", "ramp.csv", "--gate")
+    assert (run.code, "--strata" in run.err) == (4, True)
+    assert cli("screen", "ramp.csv", "--gate", "--strata", "country").code == 0
+    assert cli("screen", "ramp.csv").code == 0
+    assert cli("horizontal", "ramp.csv", "--gate").code == 5
+
+
+@pytest.mark.parametrize(("drift", "verdict"), [(0.4, "not_testable"), (3, "interference")])
+def test_uneven_drop_out_voids_only_a_drift_that_it_could_cause(drift, verdict):
+    (result,) = ifx.screen(ramp(6000, drift=drift).filter((stage == 20) | (treatment == 0) | (unit % 10 > 0))).results
+    assert result.verdict == verdict
+    assert ("differential_missingness" in result.open_causes) == (verdict == "interference")
+
+
+def test_no_evidence_says_what_it_could_not_have_seen(cli):
+    (result,) = screened(ramps.market, units=2000, ramp=[10, 25], lift=0.15, demand=[1, 1]).results
+    assert (result.verdict, wording.tone(result)) == ("no_evidence", "inconclusive")
+    assert "taken from other units" in result.next_step
+    assert result.competition_drift == pytest.approx(-0.15 * 25 * 0.0217, rel=0.6)
+    (strong,) = ifx.screen(ROOT / "sample_data" / "no_interference.csv").results
+    assert (wording.tone(strong), strong.blind_spots) == ("no_evidence", ("even_spillover",))
+    assert wording.tone(replace(strong, blind_spots=("low_power",))) == "inconclusive"
+
+
+def test_a_note_says_why_the_interval_and_the_test_disagree():
+    results = [
+        ifx.horizontal(ramp(600, (0.05, 0.25, 0.5), 0.15, seed), permutations=199).results[0] for seed in range(20)
+    ]
+    disagree = [(result.drift.low <= 0 <= result.drift.high) == result.reject for result in results]
+    assert [result.note is not None for result in results] == disagree
+    assert 0 < sum(disagree) < 20
+
+
+def test_swapped_arms_are_told_from_a_ramp_turned_down():
+    frame = ramp(shares=(0.1, 0.25, 0.5))
+    swapped = ifx.screen(frame.with_columns(treatment=1 - treatment))
+    assert "look swapped" in message(swapped, "arms_swapped")
+    assert "left_treatment" not in codes(swapped)
+    down = ifx.screen(frame.with_columns(experiment=3 - stage.rank("dense")))
+    assert "arms_swapped" not in codes(down)
+    assert "turned down" in message(down, "left_treatment")
+
+
+@pytest.mark.parametrize("units", [300, 1000])
+def test_a_few_whales_are_pointed_out_in_a_small_arm(units):
+    frame = ramp(units, (0.1, 0.25, 0.5))
+    whales = frame.filter((stage == 25) & (treatment == 1))["unit"][:3].implode()
+    assert "heavy_tail" in codes(ifx.screen(frame.with_columns(outcome + 1e6 * (unit.is_in(whales) & (stage == 25)))))
+    assert "heavy_tail" not in codes(ifx.screen(frame))
+
+
+def test_gaps_are_charged_only_for_the_stages_that_the_test_uses():
+    frame = ramp(shares=(0.2, 0.5, 1))
+    assert "loses no unit" in message(ifx.screen(frame.filter((stage < 100) | (unit >= 100))), "missing_rows")
+    gappy = frame.filter(((stage < 100) | (unit >= 100)) & ((stage != 50) | (unit >= 7)))
+    assert "for 100 units. The test leaves out the outcomes of 7 units" in message(ifx.screen(gappy), "missing_rows")
+
+
+def test_saved_results_keep_their_checks():
+    report = screened(ramps.crowding, units=10_000, ramp=ramps.WEEKS, slope=2)
+    saved = report.to_dict() | {"command": "horizontal"}
+    assert ifx.aggregate(results=[saved]).results[0].checks == report.results[0].checks
+    (first_release,) = ifx.aggregate(results=[ROOT / "tests" / "stored" / "result-v1.json"]).results
+    assert (first_release.support, first_release.open_causes[0]) == ("drift", "calendar")
