@@ -82,7 +82,7 @@ def randomisation(imbalance: Imbalance | None, status: Status, graph_name: str, 
     if status == "ruled_out":
         return "What came before treatment does not depend on the arm."
     if imbalance.subject.kind == "slight_clustering":
-        return f"A focal unit's neighbours share their arm a little beyond chance{_p(imbalance)}, so p may be a little low."
+        return f"A focal unit's neighbours share their arm a little{_p(imbalance)}, so the test's p may be low."
     kind, before = imbalance.subject.kind, "edges from before the ramp"
     finding = {
         "outcome": "Units differed from the controls before they were treated",
