@@ -46,14 +46,14 @@ def crowding(rng, units, ramp, slope, novelty=0.0, trend=0.0, wobble=0.0):
     return _table(treated, _scores(rng, treated.shape) + effect), {}
 
 
-def traffic(rng, units, enrolled, slope, options=None, unenrolled_arm=False):
+def traffic(rng, units, enrolled, slope, options=None, unenrolled_arm=False, visiting=1.0):
     """Half of the enrolled are treated. The others have no row or, with `unenrolled_arm`, one with a blank arm."""
     inside, shares = _arms(rng, units, enrolled)
     treated = inside & (rng.random(units) < 0.5)
     frame = _table(treated, _scores(rng, treated.shape) + treated * (1 - slope * shares / 2))
     if unenrolled_arm:
         return frame.with_columns(pl.when(pl.Series(inside.ravel())).then("treatment")), options or {}
-    return frame.filter(inside.ravel()), options or {}
+    return frame.filter((inside & (rng.random(inside.shape) < visiting)).ravel()), options or {}
 
 
 def market(rng, units, ramp, lift, demand):
@@ -63,9 +63,17 @@ def market(rng, units, ramp, lift, demand):
     return _table(treated, rng.poisson(25 * appeal / appeal.mean(axis=1, keepdims=True) * np.c_[demand])), {}
 
 
-def lengths(rng, units, ramp, lift, days):
+def lengths(rng, units, ramp, lift, days, novelty=0.0):
     treated, _ = _arms(rng, units, ramp)
-    return _table(treated, _orders(rng, np.c_[days] / 7 * (1 + lift * treated))), {}
+    return _table(treated, _orders(rng, np.c_[days] / 7 * (1 + lift * treated + novelty * _fading(treated, 1)))), {}
+
+
+def novelty_by_day(rng, units, days):
+    """Stages last these many days, and each outcome is a daily mean."""
+    treated, _ = _arms(rng, units, np.repeat([10, 25, 50], days))
+    ends = np.cumsum(days)
+    effect = np.array([part.mean(axis=0) for part in np.split(_fading(treated, 5), ends[:-1])])
+    return _table(treated[ends - 1], _scores(rng, effect.shape) + effect), {}
 
 
 def habit(rng, units, ramp):
@@ -164,6 +172,16 @@ RAMPS = {
         FOUND,
         partial(traffic, units=4000, enrolled=[30, 60], slope=3, unenrolled_arm=True),
     ),
+    "Traffic at 50, 75, 100%, with rows for visits only": (
+        FOUND,
+        partial(traffic, units=8000, enrolled=[50, 75, 100], slope=3, visiting=0.6),
+    ),
+    "Traffic turned down to 75%": (FOUND, partial(traffic, units=4000, enrolled=[100, 75], slope=3)),
+    "Traffic that grows a little each day": (FOUND, partial(traffic, units=3000, enrolled=range(50, 101, 5), slope=2)),
+    "Fixed budget, with a busy middle stage": (
+        FOUND,
+        partial(market, units=6000, ramp=[10, 25, 50], lift=0.3, demand=[1, 1.5, 1]),
+    ),
     "Fixed budget, lift 25%, demand down 4%": (
         FOUND,
         partial(market, units=16_000, ramp=[10, 50], lift=0.25, demand=[1, 0.96]),
@@ -178,8 +196,12 @@ RAMPS = {
     ),
     "A last stage at 98%": (FOUND, partial(crowding, units=5000, ramp=[5, 20, 50, 98], slope=0.6)),
     "Crowding and novelty, after a 0% stage": (
-        PAST_NOVELTY,
+        FOUND,
         partial(crowding, units=20_000, ramp=[0, 10, 30, 50], slope=0.6, novelty=0.4),
+    ),
+    "Crowding and novelty, in weekly periods": (
+        PAST_NOVELTY,
+        partial(crowding, units=20_000, ramp=WEEKS, slope=1, novelty=0.4),
     ),
     "Crowding, in seven weeks at three allocations": (STEPS, partial(crowding, units=10_000, ramp=WEEKS, slope=1)),
     "Crowding, turned down in weekly periods": (STEPS, partial(crowding, units=10_000, ramp=WEEKS[::-1], slope=1)),
@@ -194,6 +216,14 @@ RAMPS = {
     ),
     "Novelty, after a 0% stage": (QUIET, partial(crowding, units=10_000, ramp=[0, 5, 20, 50], slope=0, novelty=0.6)),
     "Novelty, in weekly periods": (QUIET, partial(crowding, units=10_000, ramp=WEEKS, slope=0, novelty=0.8)),
+    "Novelty, over stages of 2, 7 and 14 days": (
+        _not_blamed_past("carryover"),
+        partial(novelty_by_day, units=8000, days=[2, 7, 14]),
+    ),
+    "Novelty, in stages that double": (
+        QUIET,
+        partial(lengths, units=8000, ramp=[10, 25, 50], lift=0.1, days=[7, 14, 28], novelty=0.2),
+    ),
     "A habit that builds up": (QUIET, partial(habit, units=40_000, ramp=[10, 25, 50])),
     "A trend, in weekly periods": (QUIET, partial(crowding, units=20_000, ramp=WEEKS, slope=0, trend=-0.08)),
     "An effect that wobbles by week": (

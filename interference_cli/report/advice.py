@@ -29,6 +29,9 @@ def _found(result: Result) -> str:
     faults = [fault for code, fault in _FAULTS.items() if code in result.diagnostics]
     faults += ["the absent rows, which can cause a false alarm"] * ("absent_rows" in result.open_causes)
     faults += ["the few huge values"] * ("heavy_tail" in result.diagnostics and result.support != "graph")
+    faults += ["whether demand stepped on the same dates"] * (
+        result.support == "steps" and "scale_shift" in result.open_causes
+    )
     first = f" But first look into {' and '.join(faults)}." if faults else ""
     if result.support == "drift":
         return (

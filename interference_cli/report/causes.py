@@ -20,10 +20,12 @@ def _sized(value: Difference) -> str:
 def carryover(account: Account, status: Status) -> str:
     if account.leftover is None:
         return "No two cohorts started at different allocations, so novelty cannot be told apart."
-    net = f"At equal time in treatment the drift is {_sized(account.leftover)}"
-    if status == "open":
-        return f"{net}: too noisy to tell. A 0% stage or covariates from before the ramp sharpen this."
-    return f"{net}." if status == "ruled_out" else f"Earlier and newly treated units differ. {net}."
+    net = f"After equally many stages in treatment the drift is {_sized(account.leftover)}"
+    if status != "open":
+        return f"{net}." if status == "ruled_out" else f"Earlier and newly treated units differ. {net}."
+    if account.leftover.is_nonzero(0.05):
+        return f"{net}. Stages of unequal length could make novelty do that."
+    return f"{net}: too noisy to tell. A 0% stage or covariates from before the ramp sharpen this."
 
 
 def carryover_warning(own: Difference, status: Status) -> str:
@@ -43,20 +45,21 @@ def calendar(account: CalendarAccount, status: Status) -> str:
         return f"{steps}, beyond what the effect moves between periods of one allocation."
     if status == "found":
         return f"The effect moves the same way between periods of one allocation. {steps}."
-    why = "the effect also moves between periods of one allocation" if account.wobbles else "no trend or step is clear"
-    return f"{steps}: {why}."
+    if account.wobbles:
+        return f"{steps}, but the effect also moves between periods of one allocation."
+    return f"{steps}. These periods cannot tell that from a move with the date."
 
 
-def scale_shift(account: ScaleAccount, status: Status) -> str:
+def scale_shift(account: ScaleAccount, status: Status, is_bent: bool) -> str:
     if status == "ruled_out":
         return "A steady relative lift does not give this drift."
-    if account.growth is None:
-        return "The outcome's spread changes with the drift, as it would with stages of different length."
-    growth = account.growth.estimate
     if status == "found":
         return "The relative lift holds still, and the controls move in a way that competition cannot cause."
+    if account.between_ends is None or is_bent:
+        return "The controls' outcomes change between stages too, as they would with stages of different length."
+    growth, competition = account.between_ends.seen.estimate, account.between_ends.competition
     return (
-        f"The relative lift holds still. That is competition, with demand {_moved(growth - account.competition)}; "
+        f"The relative lift holds still. That is competition, with demand {_moved(growth - competition)}; "
         f"or none, with demand {_moved(growth)}."
     )
 
@@ -67,8 +70,8 @@ def _moved(log_ratio: float) -> str:
 
 
 def scale_shift_warning(account: ScaleAccount) -> str:
-    assert account.growth is not None
-    factor = math.exp(math.copysign(account.swing, account.growth.estimate))
+    assert account.move is not None
+    factor = math.exp(math.copysign(account.swing, account.move.seen.estimate))
     return (
         f"The controls' outcomes scale by {factor:.3g} between "
         "stages, and the effect with them. Stages of different length do this. Compare equal windows, or use "

@@ -107,20 +107,27 @@ class Diagnosis:
             return
         tenure = rivals.time_in_treatment(drift)
         drifted = rejects(max(result.p_time or 0, result.p_role or 0), analysis.options.alpha)
-        carryover = verdicts.carryover_status(tenure, drift.sign) if drifted else "open"
-        if tenure.own and (carryover == "found" or tenure.own.is_nonzero(verdicts.DOUBTFUL)):
+        has_periods = len(set(analysis.levels)) < len(analysis.levels)
+        has_novelty = tenure.own is not None and tenure.own.is_nonzero(verdicts.DOUBTFUL)
+        carryover = verdicts.carryover_status(tenure, drift.sign, has_periods) if drifted else "open"
+        if tenure.own and (carryover == "found" or has_novelty):
             found.notices.append(Notice("carryover", causes.carryover_warning(tenure.own, carryover)))
         if not drifted:
             return
-        calendar = rivals.calendar(drift)
-        status = verdicts.calendar_status(calendar, drift.sign)
+        calendar = rivals.calendar(drift, has_novelty)
+        moves = analysis.census.moves
+        has_churn = analysis.allocations.traffic_source == "inferred" and moves.gone.sum() > moves.joined.sum() / 10
+        status = verdicts.calendar_status(
+            calendar, drift.sign, steps_are_known=not (has_churn or analysis.allocations.creeps)
+        )
         if status == carryover == "found":
             status = "open"  # novelty moves the effect between periods too, and only it sets cohorts apart
         found.add("calendar", status, causes.calendar(calendar, status), warns_if_found=True)
         found.add("carryover", carryover, causes.carryover(tenure, carryover))
         scale = rivals.change_of_scale(drift, self._growth[number], analysis.effects[number].lift, analysis.levels)
-        status = verdicts.scale_status(scale)
-        found.add("scale_shift", status, causes.scale_shift(scale, status))
+        is_bent = analysis.options.transform in ("log1p", "winsorize")
+        status = verdicts.scale_status(scale, has_novelty, is_bent)
+        found.add("scale_shift", status, causes.scale_shift(scale, status, is_bent))
         found.notices.append(Notice("scale_shift", causes.scale_shift_warning(scale)) if status == "found" else None)
 
     def _check_randomisation(self, number: int, found: _Findings) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
@@ -28,10 +29,10 @@ def ramp_notices(read: Sequence[Notice], analyses: Sequence[Analysis]) -> list[N
             if stage not in analysis.stages
         ]
     if first.allocations.traffic_source == "inferred":
-        traffic = ", ".join(f"{100 * share:.3g}%" for share in dict.fromkeys(first.allocations.traffic))
+        traffic = ", ".join(f"{100 * share:.3g}%" for share, _ in groupby(first.allocations.traffic))
         message = (
             f"The number of units changes between stages, which is read as a ramp of traffic: {traffic} of all units "
-            "enrolled. Arrivals at steady traffic look alike, and --traffic settles it."
+            "enrolled. Arrivals or visits at steady traffic look alike, and --traffic settles it."
         )
         notices.append(Notice("traffic_inferred", message))
     return notices + _arm_notices(first)

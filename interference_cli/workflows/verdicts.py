@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from interference_cli.core.checks.balance import Imbalance
-from interference_cli.core.checks.rivals import Account, CalendarAccount, ScaleAccount
+from interference_cli.core.checks.rivals import Account, CalendarAccount, Move, ScaleAccount
 from interference_cli.core.estimates.differences import Difference
 from interference_cli.core.estimates.effects import Contrast
 from interference_cli.core.evidence import SPILLOVER_SHARE
@@ -22,7 +22,7 @@ from interference_cli.report import advice
 from interference_cli.report.model import Check, Report, Result, Status, Support, Verdict
 
 SEEN = 0.05  # the one-sided level at which a rival shows itself
-LEFT_OVER = 0.02  # the level at which some of the drift remains beside it
+LEFT_OVER = 0.025  # the level at which some of the drift remains beside it
 BROKEN = 1e-4  # the level at which randomisation has failed; these checks run on every ramp
 DOUBTFUL = 0.01
 DWARFS = 3  # a move of the controls this many times what competition can cause is not competition's
@@ -39,16 +39,23 @@ def _points_along(value: Difference | None, sign: float, level: float) -> bool:
     return value is not None and value.times(sign).is_positive(level)
 
 
-def carryover_status(account: Account, sign: float) -> Status:
-    """Time in treatment cannot move the effect among units that have been treated equally long."""
+def carryover_status(account: Account, sign: float, has_periods: bool) -> Status:
+    """Time in treatment cannot move the effect among units that have been treated equally long.
+
+    That time is counted in stages. Unless they are periods, several to an allocation, they may differ in length, and
+    then a novelty that is plainly there could have caused what is left over too.
+    """
     if _points_along(account.leftover, sign, LEFT_OVER):
-        return "ruled_out"
+        return "open" if _points_along(account.own, sign, DOUBTFUL) and not has_periods else "ruled_out"
     return "found" if account.leftover and _points_along(account.own, sign, SEEN) else "open"
 
 
-def calendar_status(account: CalendarAccount, sign: float) -> Status:
-    """The calendar moves the effect between periods of one allocation too, and has no reason to jump at the steps."""
-    if account.own is None or account.leftover is None:
+def calendar_status(account: CalendarAccount, sign: float, steps_are_known: bool) -> Status:
+    """The calendar moves the effect between periods of one allocation too, and has no reason to jump at the steps.
+
+    The steps are not known if the allocation creeps, or was inferred from rows that come and go, as at weekends.
+    """
+    if account.own is None or account.leftover is None or not steps_are_known:
         return "open"
     if not _points_along(account.leftover, sign, LEFT_OVER):
         # A trend that fits the periods badly, or promises far more drift than there is, is not what moved the effect.
@@ -58,20 +65,35 @@ def calendar_status(account: CalendarAccount, sign: float) -> Status:
     return "open" if account.spare_periods < 2 and account.own.is_nonzero(SEEN) else "ruled_out"
 
 
-def scale_status(account: ScaleAccount) -> Status:
+def scale_status(account: ScaleAccount, has_novelty: bool, is_bent: bool) -> Status:
     """A steady relative lift fits a change of scale, but also competition for a fixed budget, which shrinks controls.
 
     So the controls' move must dwarf or oppose competition's. Their spread must follow too: counts spread as the root
     of their mean and rates more slowly still, but an added constant, which is no change of scale, leaves it alone.
     """
-    if account.share < 0.4 or (account.leftover and account.leftover.is_nonzero(LEFT_OVER / 2)):
-        return "ruled_out"
-    growth = account.growth
-    if growth is None or not growth.is_nonzero(DOUBTFUL) or account.spread_growth / growth.estimate < 0.2:
+    move, ends = account.move, account.between_ends
+    leftovers = [
+        account.leftover,
+        *([account.leftover_with_novelty] if has_novelty and account.leftover_with_novelty else []),
+    ]
+    if account.share < 0.4 or all(leftover and leftover.is_nonzero(DOUBTFUL) for leftover in leftovers):
+        # A transform that bends the scale turns a steady lift into one that moves with the level.
+        return "open" if is_bent and account.swing > 0.1 else "ruled_out"
+    if (
+        move is None
+        or ends is None
+        or not move.seen.is_nonzero(DOUBTFUL)
+        or account.spread_growth / move.seen.estimate < 0.2
+    ):
         return "open"
-    opposes = growth.estimate * account.competition < 0
-    dwarfs = account.swing - 2 * growth.standard_error > DWARFS * abs(account.competition)
-    return "found" if opposes or dwarfs else "open"
+    if ends.seen.is_nonzero(DOUBTFUL) and _is_like_competition(ends, abs(ends.seen.estimate)):
+        return "open"  # whatever happened in between
+    return "open" if _is_like_competition(move, account.swing) else "found"
+
+
+def _is_like_competition(move: Move, size: float) -> bool:
+    opposes = move.seen.estimate * move.competition < 0
+    return not opposes and size - 2 * move.seen.standard_error <= DWARFS * abs(move.competition)
 
 
 def balance_status(imbalance: Imbalance | None) -> Status:

@@ -186,3 +186,16 @@ def test_saved_results_keep_their_checks():
     assert ifx.aggregate(results=[saved]).results[0].checks == report.results[0].checks
     (first_release,) = ifx.aggregate(results=[ROOT / "tests" / "stored" / "result-v1.json"]).results
     assert (first_release.support, first_release.open_causes[0]) == ("drift", "calendar")
+
+
+def test_a_weekend_s_missing_rows_are_no_steps_of_a_ramp():
+    rng, weekend = np.random.default_rng(0), (np.arange(14) % 7 > 4)[:, None]
+    treated = np.tile(rng.random(4000) < 0.5, (14, 1))
+    frame = long_table(treated, rng.normal(size=treated.shape) + treated * weekend, range(14))
+    (result,) = ifx.screen(frame.filter((rng.random(treated.shape) < 0.97 - 0.4 * weekend).ravel())).results
+    assert (result.reject, result.support == "steps", "calendar" in result.open_causes) == (True, False, True)
+
+
+def test_a_transform_does_not_rule_out_stages_of_different_length():
+    report = screened(ramps.lengths, units=20_000, ramp=[20, 50], lift=0.4, days=[0.5, 3], more={"transform": "log1p"})
+    assert statuses(report)["scale_shift"] != "ruled_out"

@@ -14,7 +14,7 @@ from interference_cli.core.data.shards import Shards
 class Growth:
     """Logs of ratios for each step between stages, each among the units that are untreated on both sides of it."""
 
-    level: Floats  # NaN unless both means are positive
+    level: Floats  # NaN unless both means are clearly positive
     level_variance: Floats
     spread: Floats  # of the standard deviation; NaN unless both are positive
 
@@ -44,7 +44,8 @@ def _shard_moments(panel: Panel, _number: int, selection: Selection) -> list[Flo
 
 def _growth(moments: Floats) -> Growth:
     count = np.maximum(moments[0, 0], 1)
-    (earlier, later), variances = np.where(moments[1, :2] > 0, moments[1, :2], np.nan), moments[2] / count
+    is_clear = moments[1, :2] > 4 * np.sqrt(moments[2, :2]) / count
+    (earlier, later), variances = np.where(is_clear, moments[1, :2], np.nan), moments[2] / count
     covariance = (variances[0] + variances[1] - variances[2]) / 2
     by_delta_method = variances[0] / earlier**2 + variances[1] / later**2 - 2 * covariance / (earlier * later)
     positive = np.where(variances > 0, variances, np.nan)

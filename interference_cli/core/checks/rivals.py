@@ -4,6 +4,7 @@ Every figure is a drift from the lowest allocation to the highest. `workflows.ve
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -30,15 +31,24 @@ class CalendarAccount(Account):
 
 
 @dataclass(frozen=True)
+class Move:
+    """How the controls' mean moved, as the log of a ratio."""
+
+    seen: Difference
+    competition: float  # what full competition for a fixed budget would cause
+
+
+@dataclass(frozen=True)
 class ScaleAccount:
-    """What a steady relative lift would do. The growths are logs of ratios."""
+    """What a steady relative lift would do."""
 
     share: float  # of the drift that it accounts for
     leftover: Difference | None
-    growth: Difference | None  # of the controls' mean; None unless that is positive
-    swing: float  # between the allocations in which that mean is lowest and highest
+    leftover_with_novelty: Difference | None  # were that lift to depend on time in treatment
+    move: Move | None  # weighted as the drift is; None unless the mean is positive
+    between_ends: Move | None  # from the lowest allocation to the highest alone
+    swing: float  # between the allocations in which the mean is lowest and highest
     spread_growth: float
-    competition: float  # the growth that full competition for a fixed budget would cause
 
 
 @dataclass(frozen=True)
@@ -77,15 +87,20 @@ class Drift:
 def time_in_treatment(drift: Drift) -> Account:
     """Novelty or learning. It shows between cohorts in one stage, and cancels between cohorts of equal tenure."""
     model = drift.model
-    # Most of a novelty wears off early. The shape matters only for the power to see one, not for what it leaves.
-    fading = np.log1p(np.maximum(model.tenure, 0))
-    return Account(drift.through(fading, indicators(model.stage)), drift.beside(indicators(model.tenure)))
+    return Account(drift.through(_fading(model), indicators(model.stage)), drift.beside(indicators(model.tenure)))
 
 
-def calendar(drift: Drift) -> CalendarAccount:
+def _fading(model: CohortModel) -> Floats:
+    """A novelty's likely shape, by cell: most of it wears off early. What it leaves is judged for any shape."""
+    return np.asarray(1 - 1 / (1 + np.maximum(model.tenure, 0)) ** 0.5)
+
+
+def calendar(drift: Drift, has_novelty: bool = False) -> CalendarAccount:
     """An effect that moves with the date. It shows between periods of one allocation, and makes no step."""
     model = drift.model
     fixed, allocations, time = indicators(model.cohort), indicators(drift.allocation), model.stage.astype(np.float64)
+    if has_novelty:  # which moves the effect between periods too, and is no trend
+        fixed = np.column_stack([fixed, _fading(model)])
     # Periods may be days. A weekend at the end of each allocation would pass for a trend.
     weekdays = indicators(model.stage % 7)
     if model.stage.max() > 7 and _is_beyond_chance(*model.chi_square(weekdays, fixed, allocations, time)):
@@ -116,14 +131,26 @@ def change_of_scale(drift: Drift, growth: Growth, lift: float, levels: Floats) -
     scale = np.exp(log_scale - log_scale.max())
     steady = drift.through(scale)
     share = steady.estimate / drift.fit.value.estimate if steady and drift.fit.value.estimate else 0.0
-    leftover = drift.beside(indicators(model.cohort) * scale[:, None], lift=lift if is_positive else 0.0)
+    leftover, with_novelty = (
+        drift.beside(indicators(groups) * scale[:, None], lift=lift if is_positive else 0.0)
+        for groups in (model.cohort, model.tenure)
+    )
     if not is_positive:
-        return ScaleAccount(share, leftover, None, 0.0, drift.caused_by(spread), 0.0)
-    by_step = np.array([drift.caused_by(model.stage > step) for step in range(len(growth.level))])
-    level = Difference(drift.caused_by(log_scale), math.sqrt(by_step**2 @ growth.level_variance), np.inf)
-    competition = drift.caused_by(-np.log1p(lift * levels)[model.stage])
-    swing = float(np.ptp([log_scale[drift.allocation == own].mean() for own in np.unique(drift.allocation)]))
-    return ScaleAccount(share, leftover, level, swing, drift.caused_by(spread), competition)
+        return ScaleAccount(share, leftover, with_novelty, None, None, 0.0, drift.caused_by(spread))
+
+    def move(measure: Callable[[Floats], float]) -> Move:
+        by_step = np.array([measure(model.stage > step) for step in range(len(growth.level))])
+        seen = Difference(measure(log_scale), math.sqrt(by_step**2 @ growth.level_variance), np.inf)
+        return Move(seen, measure(-np.log1p(lift * levels)[model.stage]))
+
+    def by_allocation(values: Floats) -> list[float]:
+        return [float(values[drift.allocation == own].mean()) for own in np.unique(drift.allocation)]
+
+    between_ends = move(lambda values: by_allocation(values)[-1] - by_allocation(values)[0])
+    swing = float(np.ptp(by_allocation(log_scale)))
+    return ScaleAccount(
+        share, leftover, with_novelty, move(drift.caused_by), between_ends, swing, drift.caused_by(spread)
+    )
 
 
 def _is_beyond_chance(chi_square: float, freedom: int, level: float = 0.01) -> bool:

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from interference_cli.core.arrays import Bools, Floats, Ints, group_means
-from interference_cli.core.data.census import Census
+from interference_cli.core.data.census import Census, Moves
 
 _MATERIAL = 0.05  # a smaller change, relative to the smaller arm, is no step of a ramp
 _TRAFFIC_RISE = 1.1
@@ -33,6 +33,12 @@ class Allocations:
     traffic: Floats  # the enrolled share of all units
     traffic_source: Literal["declared", "inferred"] | None
     shows_in_rows: bool  # whether the treated share among the two arms' rows makes every step too
+
+    @property
+    def creeps(self) -> bool:
+        """Whether the reach goes on moving inside what count as single allocations, at much of the ramp's own pace."""
+        inside = np.diff(self.reach)[np.diff(self.levels) == 0]
+        return len(inside) > 0 and bool(abs(inside.mean()) > np.ptp(self.reach) / (len(self.reach) - 1) / 3)
 
     def as_seen_in(self, shares: Floats, stages: Sequence[int]) -> Floats:
         """The levels of these stages, from the treated `shares` of the units that a test uses if those can tell."""
@@ -73,13 +79,38 @@ def _averaged_between(values: Floats, steps: Bools) -> Floats:
 
 
 def _traffic_steps(census: Census) -> Bools:
-    """Where the number of enrolled units jumps, by more than units come and go anyway."""
-    before, after, shares = census.present[:-1], census.present[1:], census.shares
-    same_split = [not _beyond_noise(shares[k : k + 2], census.present[k : k + 2]) for k in range(len(before))]
-    jumps = (after >= _TRAFFIC_RISE * before) | ((after <= _TRAFFIC_FALL * before) & np.array(same_split, dtype=bool))
-    joined, gone = census.moves.joined, census.moves.gone
-    net = np.abs(joined - gone)
-    return np.asarray(jumps & (net > np.minimum(joined, gone)) & (net > 3 * np.sqrt(joined + gone)))
+    """Where the number of enrolled units steps."""
+    present, shares, moves = census.present, census.shares, census.moves
+    overall = census.treated.sum() / max(present.sum(), 1)
+    errors = np.sqrt(overall * (1 - overall) / np.maximum(present, 1))
+    if (np.abs(shares - overall) <= np.maximum(4 * errors, _MATERIAL / 2 * min(overall, 1 - overall))).all():
+        return _steps_in_rows(census)
+    # The split ramps, so rows that come and go are more likely visits. It takes a jump, beyond the usual churn.
+    before, after = present[:-1], present[1:]
+    same_split = [not _beyond_noise(shares[k : k + 2], present[k : k + 2]) for k in range(len(before))]
+    rises = (after >= _TRAFFIC_RISE * before) & (moves.new > (after - before) / 2)
+    falls = (after <= _TRAFFIC_FALL * before) & np.array(same_split, dtype=bool) & ~_recovers(moves)
+    net = np.abs(after - before)
+    is_beyond_churn = (net > np.minimum(moves.joined, moves.gone)) & (net > 3 * np.sqrt(moves.joined + moves.gone))
+    return np.asarray((rises | falls) & is_beyond_churn)
+
+
+def _recovers(moves: Moves) -> Bools:
+    """For each step, whether most of the units that went come back later, as after a weekend."""
+    returning = moves.joined - moves.new
+    return np.asarray(returning[::-1].cumsum()[::-1] - returning > moves.gone / 2)
+
+
+def _steps_in_rows(census: Census) -> Bools:
+    """Every real change in the number of rows. Under a steady split there is no other sign of a ramp to go by."""
+    present, changes = census.present, census.moves.joined + census.moves.gone
+    steps, first = np.zeros(len(present) - 1, dtype=bool), 0
+    if present.max() >= _TRAFFIC_RISE * present.min():
+        for stage in range(1, len(present)):
+            net = abs(present[stage] - present[first])
+            if net > max(_MATERIAL * present[first], 3 * changes[first:stage].sum() ** 0.5):
+                steps[stage - 1], first = True, stage
+    return steps
 
 
 def _is_material(pair: Floats) -> bool:

@@ -45,6 +45,7 @@ class Moves(NamedTuple):
     stopped: Ints
     joined: Ints  # with a row in the later stage alone
     gone: Ints
+    new: Ints  # those that joined and had no row in any earlier stage
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,7 @@ def _moves(panel: Panel) -> Ints:
         treated[:-1] & control[1:],
         present[1:] > present[:-1],
         present[1:] < present[:-1],
+        present[1:] > np.logical_or.accumulate(present[:-1]) if not present.all() else ~present[1:],
     )
     return np.array([[np.count_nonzero(step) for step in kind] for kind in kinds], dtype=np.int64)
 
