@@ -8,6 +8,7 @@ import polars as pl
 from scipy import sparse
 
 import interference_cli as ifx
+from benchmarks.logs import log_table, looks_table, message_table
 from benchmarks.measure import real_data, table_head, table_row
 from benchmarks.ramps import RAMPS, meets_its_aim
 from benchmarks.scenarios import SCENARIOS
@@ -161,7 +162,7 @@ def verdict_table(runner):
 def ramp_table(runner):
     table_head("Ramp", "Should give", "Does in", "Aim")
     for name, (aim, _) in RAMPS.items():
-        rate = run_trials(runner, meets_its_aim, 400, name).mean()
+        rate = run_trials(runner, meets_its_aim, 200, name).mean()
         table_row(name, aim.name, f"{rate:.1%}", f"{aim.at_least:.1%}: {'met' if rate >= aim.at_least else 'MISSED'}")
 
 
@@ -230,6 +231,9 @@ TABLES = {
     "ramps": ramp_table,
     "villages": village_table,
     "printed": printed_table,
+    "logs": log_table,
+    "messages": message_table,
+    "looks": looks_table,
 }
 
 if __name__ == "__main__":

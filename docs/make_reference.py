@@ -20,12 +20,14 @@ SHORT = {
     "vertical": "v",
     "aggregate": "a",
     "screen": "s",
+    "prepare": "p",
+    "logs": "logs",
     "data": "data",
     "power": "power",
     "aa": "aa",
 }
 # Keys that results saved by the first release lack.
-ADDED = {"reach", "support", "open_causes", "checks", "blind_spots", "competition_drift", "note"}
+ADDED = {"reach", "support", "open_causes", "checks", "blind_spots", "competition_drift", "note", "logs"}
 
 
 def cli_reference():
@@ -44,7 +46,8 @@ def cli_reference():
                 key = "DATA..." if parameter.name == "data" else spelling, parameter.help
                 sections.setdefault(parameter.rich_help_panel, {}).setdefault(key, []).append(SHORT[name])
     lines += [
-        "Below, h, v, a and s stand for `horizontal`, `vertical`, `aggregate` and `screen`. `--no-NAME` turns",
+        "Below, h, v, a, s and p stand for `horizontal`, `vertical`, `aggregate`, `screen` and `prepare`.",
+        " `--no-NAME` turns",
         "off a switch that a config file turned on. `ifx --install-completion` sets up shell completion.",
     ]
     for title, options in sections.items():
@@ -102,6 +105,13 @@ def json_schema():
                 ["horizontal", "vertical", "aggregate", "screen"], results=report["results"], inputs=report["inputs"]
             ),
             document(
+                ["prepare"],
+                rows=_schema_of(int),
+                stages=_schema_of(tuple[str, ...]),
+                options=_schema_of(tuple[str, ...]),
+                inputs=report["inputs"],
+            ),
+            document(
                 ["simulate power"],
                 results=rows(
                     test=str, common_variance=float, signal=float, power=float, low=float, high=float, replications=int
@@ -122,7 +132,7 @@ def json_schema():
                     mean=number,
                 ),
             ),
-            {"required": ["error"], "not": {"required": ["results"]}},
+            {"required": ["error"], "not": {"required": ["command"]}},
         ],
     }
     return json.dumps(schema, indent=1) + "\n"

@@ -1,11 +1,13 @@
 """The public functions. The command line is a thin layer over them.
 
-`data` is a path, folder, pattern or URL, a Polars, Arrow or pandas table, or a list of those. The keywords are the
-command's options with underscores; `config=` names a TOML file, over which the other keywords win.
+`data` is a path, folder, pattern or URL, a Polars, Arrow or pandas table, or a list of those; `assignments=` and
+`events=` give logs in its place. The keywords are the command's options with underscores; `config=` names a TOML
+file, over which the other keywords win.
 """
 
 import inspect
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,6 +18,8 @@ from interference_cli.options.parsers import as_tuple, path
 from interference_cli.options.validation import options_for
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from interference_cli.report.model import Report
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -53,7 +57,7 @@ def _options(command: str, keywords: Mapping[str, Any]) -> Options:
 
 
 @_with_keywords
-def horizontal(data: Any, **options: Any) -> "Report":
+def horizontal(data: Any = None, **options: Any) -> "Report":
     """Return a report on whether the treatment effect moves between the stages of a ramp. Needs no graph."""
     settings = _options("horizontal", options)
     from interference_cli.workflows.single import run_test
@@ -62,7 +66,7 @@ def horizontal(data: Any, **options: Any) -> "Report":
 
 
 @_with_keywords
-def vertical(data: Any, **options: Any) -> "Report":
+def vertical(data: Any = None, **options: Any) -> "Report":
     """Return a report on whether outcomes depend on the treatment of neighbours in a graph."""
     settings = _options("vertical", options)
     from interference_cli.workflows.single import run_test
@@ -90,9 +94,24 @@ def aggregate(data: Any = None, *, results: Any = None, **options: Any) -> "Repo
 
 
 @_with_keywords
-def screen(data: Any, **options: Any) -> "Report":
+def screen(data: Any = None, **options: Any) -> "Report":
     """Return a ranked report of every test that applies, on one ramp or many, corrected across them all."""
     settings = _options("screen", options)
     from interference_cli.workflows.screen import run_screen
 
     return run_screen(data, settings)
+
+
+@_with_keywords
+def prepare(**options: Any) -> "pl.DataFrame":
+    """Return the long table that the other functions make of logs. What it leaves out is counted in a warning."""
+    settings = _options("prepare", options)
+    import polars as pl
+
+    from interference_cli.workflows.prepare import prepared
+
+    with prepared(settings) as (frames, report):
+        table = pl.concat(frames)
+    if report.warnings:
+        warnings.warn(" ".join(notice.message for notice in report.warnings), stacklevel=2)
+    return table

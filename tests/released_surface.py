@@ -16,7 +16,8 @@ def _python_names():
         value = getattr(ifx, name)
         yield name
         if inspect.isfunction(value):
-            yield from (f"{name}({p.name}={p.default!r})" for p in inspect.signature(value).parameters.values())
+            for p in inspect.signature(value).parameters.values():
+                yield from [f"{name}({p.name})", *[f"{name}({p.name}={p.default!r})"] * (p.default is not p.empty)]
         elif dataclasses.is_dataclass(value):
             yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
             yield from (f"{name}.{method}()" for method in dir(value) if method.startswith("to_"))

@@ -83,11 +83,39 @@ def _aggregate(invocation: Invocation) -> int:
     "screen",
     "ifx screen ramp.parquet --edges friends.csv --output report.html",
     "ifx screen ramps.parquet --by test_id --outcome revenue,clicks --gate",
+    "ifx screen --assignments seen.csv --events orders.csv \\\n    --schedule "
+    "2026-03-02=10,2026-03-16=25,2026-03-30=50",
     "ifx screen 'exports/*.parquet' --each --correction bh --output ranked.csv",
 )
 def _screen(invocation: Invocation) -> int:
     """Run every test and check, and rank ramps by verdict."""
     return _test(invocation)
+
+
+@register(
+    app,
+    "prepare",
+    "ifx prepare --assignments seen.csv --events orders.csv --output ramp.parquet \\\n    --schedule "
+    "2026-03-02=10,2026-03-16=50 --metric revenue=sum:amount",
+)
+def _prepare(invocation: Invocation) -> int:
+    """Turn an assignment log and events into a long file."""
+    from interference_cli.cli.preparing import run_prepare
+
+    return run_prepare(invocation)
+
+
+@register(
+    simulate,
+    "logs",
+    "ifx simulate logs --output logs",
+    "ifx simulate logs --ramp-kind traffic --effect novelty --output logs",
+)
+def _logs(invocation: Invocation) -> int:
+    """Write a platform's raw logs of a simulated ramp."""
+    from interference_cli.cli.simulating import write_logs
+
+    return write_logs(invocation)
 
 
 @register(

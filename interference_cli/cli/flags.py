@@ -10,12 +10,22 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from interference_cli.options.declarations import DECLARATIONS, TESTING, defaults_for, flag, names_for, section_of
+from interference_cli.options.declarations import (
+    DECLARATIONS,
+    GENERATING,
+    TESTING,
+    defaults_for,
+    flag,
+    names_for,
+    section_of,
+)
 
 _LISTS = ("A,B", "COLS", "NAMES")  # metavars of comma-separated options, which may also be given several times
 OUTPUT_SUFFIXES = {
     **dict.fromkeys(TESTING, (".json", ".html", ".md", ".csv", ".txt")),
+    "prepare": (".parquet", ".csv"),
     "data": (".parquet", ".csv"),
+    "logs": (".csv",),
     "power": (".json", ".csv", ".png", ".svg"),
     "aa": (".json", ".csv"),
 }
@@ -70,7 +80,7 @@ def _flag(name: str, metavar: str, help: str, section: str, repeatable: bool = F
 
 
 def _parameters(command: str) -> Iterator[inspect.Parameter]:
-    if command not in ("data", "power"):
+    if command not in (*GENERATING, "prepare"):
         help = "Files, folders, patterns or URLs; - for standard input."
         yield _parameter(
             "data", list[str] | None, typer.Argument(metavar="DATA", help=help, rich_help_panel="Arguments")
@@ -86,12 +96,17 @@ def _parameters(command: str) -> Iterator[inspect.Parameter]:
             name, declared.metavar, help, section_of(name), declared.repeatable or declared.metavar in _LISTS
         )
     *others, last = OUTPUT_SUFFIXES[command]
-    yield from _flag(
-        "output", "FILE", f"Write a {', '.join(others)} or {last} file. Repeatable.", "Output", repeatable=True
-    )
+    if command == "logs":
+        yield from _flag("output", "FOLDER", "Write the assignments, events and attributes here.", "Output")
+    elif command == "prepare":
+        yield from _flag("output", "FILE", "Write the long file, as .parquet or .csv.", "Output")
+    else:
+        yield from _flag(
+            "output", "FILE", f"Write a {', '.join(others)} or {last} file. Repeatable.", "Output", repeatable=True
+        )
     if command == "data":
         yield from _flag("edges_output", "FILE", "Write the network's edge list too.", "Output")
-    else:
+    elif command != "logs":
         yield from _flag("json", "", "Print one JSON document, and nothing else, on stdout.", "Output")
     if command in TESTING:
         yield from _flag("gate", "", "Exit 5 on interference.", "Output")

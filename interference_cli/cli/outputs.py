@@ -18,7 +18,11 @@ def checked_outputs(invocation: Invocation, names: Sequence[str]) -> list[Path]:
     suffixes = OUTPUT_SUFFIXES[invocation.command]
     inputs = [
         *invocation.data,
-        *as_tuple(invocation.options.get("edges", [])),
+        *(
+            path
+            for name in ("edges", "assignments", "events", "attributes")
+            for path in as_tuple(invocation.options.get(name, []))
+        ),
         *([invocation.config] if invocation.config else []),
     ]
     paths = [Path(os.path.expanduser(name)) for name in names]

@@ -1,17 +1,15 @@
 """Running the `simulate` commands."""
 
+import shlex
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from interference_cli.cli.console import computing, print_result, write_stdout
 from interference_cli.cli.flags import Invocation
 from interference_cli.cli.outputs import checked_outputs, write
 from interference_cli.errors import UsageError, printable
 from interference_cli.options.validation import options_for
-
-if TYPE_CHECKING:
-    import polars as pl
 
 
 def write_data(invocation: Invocation) -> int:
@@ -21,24 +19,42 @@ def write_data(invocation: Invocation) -> int:
     names = [*invocation.output, *([invocation.edges_output] if invocation.edges_output else [])]
     paths = checked_outputs(invocation, names)
     with computing(invocation):
+        from interference_cli.cli.frames import write_frames
         from interference_cli.simulate.data import simulated_ramp
 
         ramp, units = simulated_ramp(options, invocation.edges_output is not None)
     for place, path in enumerate(paths):
         frame = ramp if place < len(invocation.output) else units.edges()
-        write(path, partial(_write_frame, frame, path.suffix.lower()))
+        write_frames(path, [frame])
         if not invocation.quiet:
             write_stdout(f"Wrote {frame.height:,} rows to {printable(str(path))}.\n")
     return 0
 
 
-def _write_frame(frame: "pl.DataFrame", suffix: str, path: Path) -> None:
-    from polars.exceptions import ComputeError
+def write_logs(invocation: Invocation) -> int:
+    options = options_for("logs", invocation.options)
+    if not invocation.output:
+        raise UsageError("bad_option", "simulate logs needs --output FOLDER.")
+    folder = Path(invocation.output[0]).expanduser()
+    with suppress(OSError):  # the check below says why
+        folder.mkdir(exist_ok=True)
+    paths = checked_outputs(
+        invocation, [str(folder / f"{name}.csv") for name in ("assignments", "events", "attributes")]
+    )
+    with computing(invocation):
+        from interference_cli.cli.frames import write_frames
+        from interference_cli.simulate.logs import simulated_logs
 
-    try:
-        frame.write_csv(path) if suffix == ".csv" else frame.write_parquet(path)
-    except ComputeError as error:  # how Polars reports a full disk
-        raise OSError(0, str(error)) from None
+        logs = simulated_logs(options)
+    lines, arguments = [], ["ifx", "screen"]
+    for path in paths:
+        write_frames(path, [frame := getattr(logs, path.stem)])
+        lines.append(f"Wrote {frame.height:,} rows to {path}.")
+        arguments += [f"--{path.stem}", str(path)]
+    if not invocation.quiet:
+        lines.append(f"Next: {shlex.join([*arguments, '--schedule', logs.schedule])}")
+        write_stdout("".join(f"{printable(line)}\n" for line in lines))
+    return 0
 
 
 def run_study(invocation: Invocation) -> int:

@@ -28,6 +28,7 @@ class Stream(IntEnum):
     SENSITIVITY = 7
     SIMULATION = 8
     NEIGHBOURS = 9
+    UNSEEN_ARMS = 10
 
 
 def generator(seed: int, stream: Stream, *block: int) -> np.random.Generator:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from interference_cli.errors import InputError, UsageError
-from interference_cli.options.declarations import COMMANDS, DECLARATIONS, names_for
+from interference_cli.options.declarations import COMMANDS, DECLARATIONS, GENERATING, TESTING, names_for
 from interference_cli.options.validation import parsed_value, suggestion
 
 # Keys that say what to do with a result. The command line applies them; the Python functions leave them alone.
@@ -18,8 +18,8 @@ OUTPUT_KEYS: dict[str, tuple[type, ...]] = {
     "quiet": (bool,),
     "output": (str, list),
 }
-_RIVALS = ({"by", "each"}, {"focal", "focal_col"}, {"neighbors", "threshold"})
-_PATH_KEYS = ("edges", "scratch", "output")
+_RIVALS = ({"by", "each"}, {"focal", "focal_col"}, {"neighbors", "threshold"}, {"look", "end"})
+_PATH_KEYS = ("edges", "assignments", "events", "attributes", "scratch", "output")
 
 
 def pyproject_config() -> Path | None:
@@ -50,7 +50,7 @@ def read_config(path: Path, command: str) -> dict[str, Any]:
     shared = _checked(table, [*DECLARATIONS, *OUTPUT_KEYS], path)
     own = {name: _checked(keys, [*names_for(name), *OUTPUT_KEYS], path) for name, keys in sections.items()}
     # What describes real data says nothing about simulated data, so generators read their own table alone.
-    applies = [] if command in ("data", "power") else [*names_for(command), *(OUTPUT_KEYS if command != "aa" else ())]
+    applies = [] if command in GENERATING else [*names_for(command), *(OUTPUT_KEYS if command in TESTING else ())]
     return {name: value for name, value in shared.items() if name in applies} | own.get(command, {})
 
 

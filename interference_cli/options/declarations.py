@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
 from interference_cli.errors import without_query
 from interference_cli.options import parsers as parse
+from interference_cli.options import times
+from interference_cli.options.metrics import Metric, metrics
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -23,6 +25,8 @@ Exposure = Literal["fraction", "count", "weighted", "two-hop"]
 Matching = Literal["random", "nearest", "optimal"]
 Focal = Literal["designed", "random"]
 Merge = Literal["mean", "median", "bonferroni"]
+RampKind = Literal["pass-fail", "traffic"]
+Effect = Literal["none", "steady", "novelty", "market"]
 Correction = Literal["holm", "bh"]
 Model = Literal["vertical-linear", "vertical-nonlinear", "horizontal-linear", "horizontal-nonlinear", "marketplace"]
 
@@ -33,11 +37,13 @@ STATISTICS = {
 MAX_PERMUTATIONS = 1_000_000
 
 TESTING = ("horizontal", "vertical", "aggregate", "screen")
-READING = (*TESTING, "aa")
-COMMANDS = (*READING, "data", "power")
+READING = (*TESTING, "aa", "prepare")
+GENERATING = ("data", "power", "logs")
+COMMANDS = (*READING, *GENERATING)
+_ANALYSING = (*TESTING, "aa")
 _HORIZONTAL = ("horizontal", "aggregate", "screen", "aa")
 _VERTICAL = ("vertical", "aggregate", "screen")
-_RUNNING = (*READING, "power")
+_RUNNING = (*_ANALYSING, "power")
 _MODELS = ("data", "power")
 
 
@@ -80,10 +86,12 @@ class Options:
         "A,B",
         "Stages to use, by their label in the experiment column. Default: all.",
     )
-    outcome: tuple[str, ...] = _option(("outcome",), READING, parse.some_names, "COLS", "Outcome columns.")
+    outcome: tuple[str, ...] = _option(
+        ("outcome",), READING, parse.some_names, "COLS", "Outcome columns; with logs, which metrics to use."
+    )
     covariates: tuple[str, ...] = _option((), READING, parse.names, "COLS", "Columns fixed before the ramp began.")
     unit_col: str | None = _column(READING, "The unit's id. Default: unit.")
-    experiment_col: str | None = _column(READING, "The stage. Default: experiment.")
+    experiment_col: str | None = _column(_ANALYSING, "The stage. Default: experiment.")
     treatment_col: str | None = _column(READING, "The arm. Default: treatment.")
     treated: str | None = _option(None, READING, parse.text, "LABEL", "The treated arm's label.")
     control: str | None = _option(None, READING, parse.text, "LABEL", "The control arm's label.")
@@ -91,11 +99,13 @@ class Options:
         (), READING, parse.conditions, "COL=VALUE", "Use only these rows. Repeatable.", repeatable=True
     )
     strata: str | None = _column(READING, "Match and permute only inside this column's values.")
-    cluster_col: str | None = _column(READING, "For a ramp randomised by cluster: analyse the clusters' means.")
-    missing: Missing = _choice("drop", READING, Missing, "What to do about missing outcomes and rows.")
-    duplicates: Duplicates = _choice("error", READING, Duplicates, "What to do about several rows per unit and stage.")
+    cluster_col: str | None = _column(_ANALYSING, "For a ramp randomised by cluster: analyse the clusters' means.")
+    missing: Missing = _choice("drop", _ANALYSING, Missing, "What to do about missing outcomes and rows.")
+    duplicates: Duplicates = _choice(
+        "error", _ANALYSING, Duplicates, "What to do about several rows per unit and stage."
+    )
     decimal: Decimal | None = _choice(None, READING, Decimal, "The decimal mark, where text leaves it open.")
-    transform: Transform = _choice("none", READING, Transform, "The scale to test on.")
+    transform: Transform = _choice("none", _ANALYSING, Transform, "The scale to test on.")
     planned: tuple[float, ...] | None = _option(
         None, TESTING, parse.number_list(parse.percent), "A,B", "Planned treated percentages, checked against the data."
     )
@@ -107,6 +117,52 @@ class Options:
         "The percentage of all units that is enrolled in each stage. Default: inferred from the rows.",
     )
 
+    # Logs, in place of a long file
+    assignments: tuple[Any, ...] = _option(
+        (), READING, parse.tables, "FILE", "In place of DATA: a log with rows of unit, time and arm.", repeatable=True
+    )
+    events: tuple[Any, ...] = _option(
+        (), READING, parse.tables, "FILE", "Rows of unit, time and values. Repeatable.", repeatable=True
+    )
+    attributes: tuple[Any, ...] = _option(
+        (), READING, parse.tables, "FILE", "A row per unit, with its covariates, strata and groups.", repeatable=True
+    )
+    schedule: tuple[tuple[str, float], ...] | None = _option(
+        None,
+        READING,
+        times.schedule,
+        "DATE=PERCENT,...",
+        "From each date or instant, this percentage of all units is treated.",
+        repeatable=True,
+    )
+    metric: tuple[Metric, ...] = _option(
+        (),
+        READING,
+        metrics,
+        "NAME=sum:COL",
+        "Also count or any, with :KIND after it for one kind of event, or a ratio A/B. Repeatable. "
+        "Default: the sum of value, else the count.",
+        repeatable=True,
+    )
+    time_col: str | None = _column(READING, "The time. Default: timestamp, or another usual name.")
+    timezone: str | None = _option(
+        None, READING, times.zone, "ZONE", "The zone of days, and of times that carry no offset. Default: UTC."
+    )
+    window: str | None = _option(
+        None,
+        READING,
+        times.window,
+        "7d",
+        "The length of the compared windows. Default: a week, where the stages allow.",
+    )
+    until: str | None = _option(
+        None,
+        READING,
+        times.instant,
+        "DATE",
+        "Where the logs stop being complete. Default: the start of their last day.",
+    )
+
     # The graph
     edges: tuple[Any, ...] = _option(
         (), (*TESTING, *_MODELS), parse.graphs, "FILE", "An edge list. Repeat it to compare graphs.", repeatable=True
@@ -116,8 +172,10 @@ class Options:
     source_col: str | None = _column((*TESTING, *_MODELS), "The edge list's first end; with --bipartite, the unit.")
     target_col: str | None = _column((*TESTING, *_MODELS), "The edge list's second end; with --bipartite, the item.")
     weight_col: str | None = _column(TESTING, "The edge list's weights, for --exposure weighted.")
-    group_col: str | None = _column(TESTING, "Units with the same value are neighbours.")
-    similar_on: tuple[str, ...] = _option((), TESTING, parse.names, "COLS", "Units close on these are neighbours.")
+    group_col: str | None = _column((*TESTING, "prepare"), "Units with the same value are neighbours.")
+    similar_on: tuple[str, ...] = _option(
+        (), (*TESTING, "prepare"), parse.names, "COLS", "Units close on these are neighbours."
+    )
     neighbors: int | None = _option(
         None, TESTING, parse.integer(1, 1000), "K", "With --similar-on: join the K nearest. Default: 10."
     )
@@ -148,13 +206,19 @@ class Options:
     )
     match_on_edges: bool = _switch(("horizontal", "aggregate", "screen"), "Match only units that are neighbours.")
     focal: Focal | None = _choice(None, _VERTICAL, Focal, "How focal units are chosen. Default: by preset.")
-    focal_col: str | None = _column(_VERTICAL, "A 0/1 column of focal units, fixed before assignment.")
+    focal_col: str | None = _column((*_VERTICAL, "prepare"), "A 0/1 column of focal units, fixed before assignment.")
     allocation: float | None = _option(
         None, _VERTICAL, parse.number(0, 1), "P", "One stage only: redraw treatments with this known probability."
     )
     permutations: int = _option(1999, _RUNNING, parse.integer(1, MAX_PERMUTATIONS), "B", "Permutations per test.")
     seed: int = _option(0, COMMANDS, parse.integer(0), "N", "Seeds every random choice.")
     alpha: float = _option(0.05, _RUNNING, parse.number(1e-12, 1), "A", "The false-alarm rate to allow.")
+    look: tuple[int, int] | None = _option(
+        None, TESTING, times.look, "K/N", "This is look K of N planned. Alpha then holds over all of them."
+    )
+    end: str | None = _option(
+        None, (*TESTING, "prepare"), times.instant, "DATE", "For logs: one look a day, and the last on this date."
+    )
 
     # Many tests
     repeats: int = _option(20, ("aggregate",), parse.integer(1, 1000), "R", "Splits or matchings to merge.")
@@ -166,12 +230,16 @@ class Options:
     # Simulation
     model: Model = _choice("horizontal-linear", _MODELS, Model, "The outcome model.")
     units: int | None = _option(
-        None, _MODELS, parse.integer(10, 10**8), "N", "Units. Default: 2,000, or the nodes of --edges."
+        None,
+        GENERATING,
+        parse.integer(10, 10**8),
+        "N",
+        "Units. Default: 2,000, or the nodes of --edges; for logs, 10,000.",
     )
     mean_degree: float = _option(10.0, _MODELS, parse.number(2, 1000, closed=True), "D", "Of the generated network.")
     ramp: tuple[float, ...] | None = _option(
         None,
-        (*_MODELS, "aa"),
+        (*GENERATING, "aa"),
         parse.number_list(parse.percent),
         "A,B",
         "Treated percentages, one per stage. Default: 10,25,50; for aa, the data's own.",
@@ -191,6 +259,10 @@ class Options:
         "Share of the noise that a unit keeps across stages. For power, a list.",
     )
     time_effect: float = _option(0.0, _MODELS, parse.number(), "T", "Added to every outcome at each new stage.")
+    ramp_kind: RampKind = _choice("pass-fail", ("logs",), RampKind, "Whether the treated share grows, or both arms do.")
+    effect: Effect = _choice("market", ("logs",), Effect, "What treatment does. Only market interferes.")
+    lift: float = _option(0.8, ("logs",), parse.number(-1), "L", "Treatment's relative effect on the rate of orders.")
+    first_exposures: bool = _switch(("logs",), "Log each unit's first visit in an arm, and not every visit.")
     tests: tuple[str, ...] | None = _option(
         None,
         ("power",),
@@ -202,18 +274,26 @@ class Options:
     replications: int = _option(500, ("power", "aa"), parse.integer(1, 10**6), "N", "Simulated ramps per figure.")
 
     # Where it runs. None of these changes a result.
-    threads: int | None = _option(None, _RUNNING, parse.integer(1, 1024), "N", "Cores to use. Default: all.")
+    threads: int | None = _option(
+        None, (*_RUNNING, "prepare"), parse.integer(1, 1024), "N", "Cores to use. Default: all."
+    )
     memory_limit: int | None = _option(
         None, READING, parse.byte_size, "SIZE", "Spill to disk to stay under this, such as 4GB."
     )
     scratch: str | None = _option(None, READING, parse.path, "DIR", "Where to spill. Default: the temporary folder.")
     scheduler: str | None = _option(
-        None, _RUNNING, parse.word, "ADDRESS", "Run on this Dask cluster; local starts one for the run."
+        None, (*_RUNNING, "prepare"), parse.word, "ADDRESS", "Run on this Dask cluster; local starts one for the run."
     )
 
     def narrowed(self, kind: "type[Spec]") -> "Spec":
         """A record of the options that one part of the program needs. Its fields are named as the options are."""
         return kind(**{item.name: getattr(self, item.name) for item in fields(kind)})
+
+    @property
+    def look_cost(self) -> int:
+        """What this look multiplies a p-value by. The last gets half of alpha, and the others share the rest."""
+        number, planned = self.look or (1, 1)
+        return 1 if planned == 1 else 2 if number == planned else 2 * (planned - 1)
 
     @property
     def graph_count(self) -> int:
@@ -223,6 +303,7 @@ class Options:
 DECLARATIONS: dict[str, Declaration] = {option.name: option.metadata["declaration"] for option in fields(Options)}
 _SECTION_STARTS = {
     "exp": "Data",
+    "assignments": "Logs",
     "edges": "Graph",
     "test": "Test",
     "repeats": "Many tests",
@@ -252,7 +333,7 @@ def names_for(command: str) -> list[str]:
     return [name for name, declaration in DECLARATIONS.items() if command in declaration.commands]
 
 
-def edge_names(edges: Sequence[Any]) -> list[str]:
-    """What the output calls each --edges: its path, or its number if it is no file."""
-    paths = [os.fspath(source) if isinstance(source, str | os.PathLike) else None for source in edges]
-    return [without_query(path) if path else f"graph {number}" for number, path in enumerate(paths, 1)]
+def source_names(sources: Sequence[Any], kind: str = "graph") -> list[str]:
+    """What the output calls each file or table of an option: its path, or its number if it is no file."""
+    paths = [os.fspath(source) if isinstance(source, str | os.PathLike) else None for source in sources]
+    return [without_query(path) if path else f"{kind} {number}" for number, path in enumerate(paths, 1)]

@@ -70,6 +70,7 @@ def as_tuple(value: Any) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
+tables = Parser(as_tuple, "Data | Sequence[Data]")
 graphs = Parser(as_tuple, "Graph | Sequence[Graph]")
 
 

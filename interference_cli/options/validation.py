@@ -8,6 +8,15 @@ from typing import Any
 from interference_cli.errors import UsageError
 from interference_cli.options.declarations import DECLARATIONS, STATISTICS, Options, defaults_for, flag, names_for
 
+_FOR_LOGS = ("events", "attributes", "schedule", "metric", "time_col", "timezone", "window", "until")
+_NOT_FOR_LOGS = {
+    "traffic": "--schedule and the log settle it",
+    "planned": "--schedule is checked against the log",
+    "experiment_col": "--schedule makes the stages, and --where chooses among a log's tests",
+    "cluster_col": "name the cluster's id with --unit-col",
+    "each": "--by screens each test of a log",
+}
+
 
 def suggestion(name: str, known: list[str]) -> str:
     """A sentence that offers the closest known name, or nothing."""
@@ -30,6 +39,8 @@ def options_for(command: str, given: Mapping[str, Any]) -> Options:
         if name not in known:
             raise UsageError("unknown_option", f"{command} has no option {name!r}.{suggestion(name, known)}")
     values = {name: parsed_value(name, value) for name, value in given.items() if value is not None}
+    if values.get("metric"):
+        values.setdefault("outcome", tuple(metric.name for metric in values["metric"]))
     options = replace(defaults_for(command), **values)
     for broken, message in _conflicts(command, options):
         if broken:
@@ -45,7 +56,10 @@ def _conflicts(command: str, o: Options) -> list[tuple[Any, str]]:
         (o.statistic == "correlation", "--statistic correlation"),
         (o.exposure != "fraction", "--exposure"),
         (o.match_on_edges, "--match-on-edges"),
-        (o.focal or o.focal_col or o.allocation, "Each of --focal, --focal-col and --allocation"),
+        (
+            command != "prepare" and (o.focal or o.focal_col or o.allocation),
+            "Each of --focal, --focal-col and --allocation",
+        ),
     ]
     horizontal_only = o.matching != "random" or o.caliper is not None or o.controls or o.match_on_edges
     statistics = STATISTICS.get(test or "", ())
@@ -83,6 +97,18 @@ def _conflicts(command: str, o: Options) -> list[tuple[Any, str]]:
             o.traffic and 0 in o.traffic,
             "--traffic must be above 0 in every stage: a stage with rows has units enrolled.",
         ),
+        (command == "prepare" and not o.assignments, "prepare needs --assignments and --events."),
+        *(
+            (getattr(o, name) and not o.assignments, f"{flag(name)} is for logs: give --assignments.")
+            for name in _FOR_LOGS
+        ),
+        *(
+            (getattr(o, name) and o.assignments, f"{flag(name)} is not for logs: {why}.")
+            for name, why in _NOT_FOR_LOGS.items()
+        ),
+        (o.assignments and not o.events, "--assignments needs --events, the table that the outcomes come from."),
+        (o.end and not o.assignments, "--end is for logs. With a long file, count the looks with --look K/N."),
+        (o.end and o.look, "Give --look or --end, not both."),
         (o.by and o.each, "Give --by or --each, not both."),
         (
             set(o.outcome) & {*o.covariates, *o.similar_on, o.strata, o.group_col, o.focal_col},

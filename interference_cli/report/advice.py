@@ -61,7 +61,7 @@ def _not_found(result: Result, alpha: float) -> str:
     else:
         unseen.append("a spillover that is weak, or follows other links")
     if rejects(min(filter(None, (result.p_value, result.p_horizontal, result.p_vertical))), alpha):
-        finding = "what was seen does not survive the correction for several tests"
+        finding = "what was seen does not survive the correction for several tests or looks"
     elif result.test == "vertical" and result.p_horizontal is None:
         finding = "no spillover from neighbours was seen"
     else:
@@ -95,7 +95,7 @@ def disagreement(result: Result, alpha: float) -> str | None:
     if result.reject and (result.support == "graph" or result.test == "vertical"):
         why = "the test found its evidence on the graph, which needs no drift"
     elif not result.reject and rejects(result.p_value, alpha):
-        why = "only the p-value is corrected for the other results"
+        why = "only the p-value is corrected for the other results or looks"
     elif not result.reject and (result.test == "vertical" and result.p_horizontal is None):
         why = "the vertical test asks about neighbours, and not about a drift"
     elif not result.reject and rejects(result.p_horizontal, alpha):

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, Literal, get_args
 
-from interference_cli.core.data.graph_summary import GraphSummary
+from interference_cli.core.data.summaries import GraphSummary, LogSummary
 from interference_cli.core.notice import Notice
 from interference_cli.version import SCHEMA_VERSION, __version__
 
@@ -130,6 +130,7 @@ class RampSummary:
     units: int
     fingerprints: Mapping[str, str]
     graphs: tuple[GraphSummary, ...] = ()
+    logs: LogSummary | None = None
 
 
 class Document:
@@ -149,6 +150,19 @@ class Report(Document):
     results: tuple[Result, ...]
     warnings: tuple[Notice, ...] = ()
     inputs: tuple[RampSummary, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preparation(Document):
+    """What `prepare` made of the logs."""
+
+    command: str
+    settings: Mapping[str, Any]
+    rows: int
+    stages: tuple[str, ...]
+    options: tuple[str, ...]  # the arguments that the long file needs
+    warnings: tuple[Notice, ...]
+    inputs: tuple[RampSummary, ...]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 import matplotlib
@@ -49,7 +50,8 @@ def inline_figures(result: Result, level: str) -> list[str]:
     """SVG elements for a page: the effect by stage, and the permutation distribution."""
     drawings: list[Callable[[Axes], None]] = []
     if any(stage.difference_in_means is not None for stage in result.stages):
-        drawings.append(lambda axes: draw_effects(axes, result, level))
+        draw_stages = draw_windows if _has_windows(result) else draw_effects
+        drawings.append(lambda axes: draw_stages(axes, result, level))
     if result.histogram and result.observed is not None:
         drawings.append(lambda axes: draw_distribution(axes, result))
     elements = []
@@ -76,6 +78,67 @@ def draw_effects(axes: Axes, result: Result, level: str) -> None:
     axes.set(
         title=f"Effect by stage, with {level} intervals",
         xlabel="Share of all units treated",
+        ylabel="Difference in means",
+    )
+
+
+def _steps(result: Result) -> list[int]:
+    """The places of the stages that begin a new allocation."""
+    reach = [stage.reach or 0 for stage in result.stages]
+    return [
+        place
+        for place, share in enumerate(reach)
+        if not place or abs(share - reach[place - 1]) > 0.1 * min(share, 1 - share)
+    ]
+
+
+def _has_windows(result: Result) -> bool:
+    if any(stage.reach is None for stage in result.stages):
+        return False
+    are_dates = all(re.match(r"\d{4}-\d\d-\d\d", stage.label) for stage in result.stages)
+    return are_dates or len(_steps(result)) < len(result.stages)
+
+
+def draw_windows(axes: Axes, result: Result, level: str) -> None:
+    """The effect in order of time, with a line at each step of the ramp."""
+    stages, steps = result.stages, _steps(result)
+    effects, highs = (
+        np.array([getattr(stage, name) for stage in stages], dtype=float) for name in ("difference_in_means", "high")
+    )
+    for start, stop in pairwise([*steps, len(stages)]):
+        own = slice(start, stop)
+        axes.errorbar(
+            range(start, stop),
+            effects[own],
+            np.abs(highs - effects)[own],
+            color=BLUE,
+            marker="o",
+            markersize=4,
+            capsize=3,
+        )
+        if start:
+            axes.axvline(start - 0.5, color=GREY, linestyle="--", linewidth=1)
+        if stop - start >= len(stages) / 9:  # or its label would run into the next
+            share = np.mean([stage.reach or 0 for stage in stages[own]])
+            axes.text(
+                (start + stop - 1) / 2,
+                0.97,
+                f"{share:.0%}" if share >= 0.01 else f"{share:.1%}",
+                transform=axes.get_xaxis_transform(),
+                ha="center",
+                va="top",
+            )
+    ticks = range(0, len(stages), -(-len(stages) // 6))
+    axes.set_xticks(
+        ticks,
+        [printable(re.sub(r"^\d{4}-(?=\d\d-)", "", stages[place].label))[:11].replace(" ", "\n") for place in ticks],
+    )
+    axes.margins(y=0.2)
+    axes.grid(axis="y", alpha=0.25)
+    axes.set(
+        xlim=(-0.5, len(stages) - 0.5),
+        title=f"Effect by window, with {level} intervals",
+        xlabel="Window, under its share of all units treated",
         ylabel="Difference in means",
     )
 

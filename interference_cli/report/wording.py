@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
+from interference_cli.core.data.summaries import LogSummary
 from interference_cli.core.notice import Notice
 from interference_cli.errors import counted
 from interference_cli.report.model import GRAVEST_FIRST, Check, RampSummary, Report, Result
@@ -106,7 +107,8 @@ def subtitle(report: Report) -> str:
     parts = [f"ifx {report.command}", f"{settings['preset']} preset" if "preset" in settings else "saved results"]
     parts += [f"{settings['transform']} scale"] if settings.get("transform", "none") != "none" else []
     parts += [f"seed {settings['seed']}"] if "seed" in settings else []
-    return ", ".join([*parts, f"alpha {settings['alpha']:g}"])
+    looks = f" over {settings['look'][1]} looks" if settings.get("look") else ""
+    return ", ".join([*parts, f"alpha {settings['alpha']:g}{looks}"])
 
 
 def stage_grid(result: Result, level: str) -> Grid:
@@ -221,6 +223,7 @@ def input_lines(inputs: Sequence[RampSummary]) -> list[str]:
     passed = "".join(f"; {rows:,} are outside {flag}" for flag, rows in outside.items() if rows)
     return [
         f"Read {counted(read.rows, 'row')} for {counted(read.units, 'unit')}{passed}.",
+        *([_log_line(read.logs)] if read.logs else []),
         *(
             f"Graph {graph.name}: {counted(graph.edges, 'edge')}; "
             f"{graph.matched_nodes:,} of {graph.nodes:,} nodes matched"
@@ -230,6 +233,18 @@ def input_lines(inputs: Sequence[RampSummary]) -> list[str]:
             for graph in read.graphs
         ),
     ]
+
+
+def _log_line(logs: LogSummary) -> str:
+    kind = "traffic" if logs.kind == "traffic" else "pass-or-fail"
+    days = logs.window_days
+    length = counted(int(days), "day") if days.is_integer() else counted(round(24 * days), "hour")
+    before = f", and {logs.events_before:,} from before the ramp make a covariate" if logs.events_before else ""
+    look = f" This is look {logs.looks[0]} of {logs.looks[1]}." if logs.looks else ""
+    return (
+        f"A {kind} ramp up to {logs.until}: {counted(logs.events_in_windows, 'event')} fall in windows of "
+        f"{length}{before}.{look}"
+    )
 
 
 def warning_line(notice: Notice) -> str:

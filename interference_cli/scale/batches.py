@@ -60,3 +60,9 @@ class SpilledBatch:
                 file.seek(position + start * dtype.itemsize)
                 columns[name] = np.frombuffer(file.read((stop - start) * dtype.itemsize), dtype, stop - start)
         return Rows(columns, self.labels)
+
+
+def bucket_ranges(pieces_wanted: int) -> list[range]:
+    """The buckets in equal ranges: a power of two of them, at least as many as wanted if there are enough."""
+    width = BUCKETS >> min(8, (pieces_wanted - 1).bit_length())
+    return [range(start, start + width) for start in range(0, BUCKETS, width)]

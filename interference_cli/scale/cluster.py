@@ -169,14 +169,16 @@ class ClusterRunner(LocalRunner):
         return batches, [note for job_notes in notes for note in job_notes]
 
     def regroup(
-        self, batches: Batches, ranges: Sequence[range], assemble: Callable[..., tuple[Piece, Note]], *arguments: Any
+        self, batches: Batches, ranges: Sequence[range], assemble: Callable[..., tuple[Piece, Note]], calls: Calls
     ) -> tuple[list[Held[Piece]], list[Note]]:
         together = -(-len(ranges) * len(batches) // _MOST_TRANSFERS)
         pairs = []
         for start in range(0, len(ranges), together):
             group = tuple(ranges[start : start + together])
             parcels = [self.client.submit(_cut, *_for_dask((held, group)), pure=False) for held in batches]
-            pairs += [self._submit(_assemble, parcels, place, assemble, *arguments) for place in range(len(group))]
+            pairs += [
+                self._submit(_assemble, parcels, place, assemble, *calls[start + place]) for place in range(len(group))
+            ]
         batches.clear()
         return self._parted(pairs, "Joining stages")
 

@@ -99,20 +99,25 @@ class LocalRunner(Runner):
         return [InMemory([batch for batch, _ in results if batch is not None])], [note for _, note in results]
 
     def regroup(
-        self, batches: Batches, ranges: Sequence[range], assemble: Callable[..., tuple[Piece, Note]], *arguments: Any
+        self, batches: Batches, ranges: Sequence[range], assemble: Callable[..., tuple[Piece, Note]], calls: Calls
     ) -> tuple[list[Held[Piece]], list[Note]]:
-        """The held pieces and the notes of `assemble(rows, *arguments)` on each range of buckets. Empties `batches`."""
+        """The held pieces and the notes of `assemble(rows, *call)`, for each range of buckets and its call.
+
+        It empties `batches`.
+        """
         opened = [batch for held in batches for batch in held.open()]
         batches.clear()
 
-        def run(buckets: range) -> tuple[Held[Piece], Note]:
-            piece, note = assemble([batch.within(buckets) for batch in opened], *arguments)
+        def run(place: int) -> tuple[Held[Piece], Note]:
+            piece, note = assemble([batch.within(ranges[place]) for batch in opened], *with_held_opened(calls[place]))
             return self._stored(piece), note
 
-        results = list(parallel_map(run, ranges, "Joining stages"))
+        results = list(parallel_map(run, range(len(ranges)), "Joining stages"))
         for batch in opened:
             if isinstance(batch, SpilledBatch):
                 batch.path.unlink()
+            else:
+                self._resting -= batch.size
         return [piece for piece, _ in results], [note for _, note in results]
 
     def hold_each(

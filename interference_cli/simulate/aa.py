@@ -9,16 +9,14 @@ from interference_cli.core.arrays import Floats, Stream, child_seed, generator
 from interference_cli.core.data.panel import Panel
 from interference_cli.core.notice import Notice
 from interference_cli.errors import NotTestableError, UsageError, counted, listing
-from interference_cli.ingest.ramp.layouts import open_ramp_tables
-from interference_cli.ingest.ramp.loading import Ramp, load_ramp
-from interference_cli.ingest.ramp.spec import RampSpec
+from interference_cli.ingest.ramp.loading import Ramp
 from interference_cli.options.declarations import Options
 from interference_cli.report.model import SimulationReport, finite
 from interference_cli.scale.choose import runner_for
 from interference_cli.simulate.models import DEFAULT_RAMP, random_assignment, shares_of
 from interference_cli.simulate.power import TARGET_POWER
 from interference_cli.simulate.trials import p_values, rejection_rate, run_trials
-from interference_cli.workflows.loading import data_sources
+from interference_cli.workflows.loading import data_sources, open_ramp, read_ramp
 from interference_cli.workflows.results import resolution_notices, settings_of
 
 POWER_REPLICATIONS = 200
@@ -28,12 +26,14 @@ _SEARCH_STEPS = 9  # halvings of that range on the log scale, which leave 2%
 
 def aa_study(data: Any, options: Options) -> SimulationReport:
     """Each outcome's false-alarm rate and detectable drift under fake ramps."""
-    sources = data_sources(data)
+    sources = data_sources(data, options)
     with runner_for(options) as runner:
-        spec = options.narrowed(RampSpec)
-        ramp = load_ramp(open_ramp_tables(sources, spec, runner), spec, runner, needs_arm=False)
+        ramp, _ = read_ramp(open_ramp(sources, options, runner), options, runner, needs_arm=False)
         stages, percentages = _fake_ramp(ramp, options)
-        options = replace(options, ramp=percentages)
+        settings = settings_of("aa", replace(options, ramp=percentages))
+        options = replace(
+            options, ramp=percentages, assignments=(), events=(), attributes=()
+        )  # or every trial would carry them
         panel = runner.hold(_never_treated, ramp.shards.whole, stages)
         units, means = runner.call(_described, panel)
         found = run_trials(runner, _null_trial, options.replications, panel, options)
@@ -67,9 +67,7 @@ def aa_study(data: Any, options: Options) -> SimulationReport:
         notices.append(
             Notice("stage_left_out", f"The fake ramps use the stages {listing(labels)}. Choose others with --exp.")
         )
-    return SimulationReport(
-        command="simulate aa", settings=settings_of("aa", options), results=tuple(results), warnings=tuple(notices)
-    )
+    return SimulationReport(command="simulate aa", settings=settings, results=tuple(results), warnings=tuple(notices))
 
 
 def _fake_ramp(ramp: Ramp, options: Options) -> tuple[list[int], tuple[float, ...]]:

@@ -71,7 +71,9 @@ class Diagnosis:
         loss = diagnostics.uneven_loss(analysis.effects[number], labels, present, treated)
         found.notices.append(loss.notice if loss else None)
         if result.p_value is not None:
-            found.notices.append(diagnostics.cannot_reject(smallest_p, analysis.options.alpha))
+            found.notices.append(
+                diagnostics.cannot_reject(smallest_p, analysis.options.alpha / analysis.options.look_cost)
+            )
             if analysis.test == "horizontal":
                 self._check_drift(result, number, found)
             self._check_randomisation(number, found)
@@ -102,7 +104,7 @@ class Diagnosis:
             found.add("same_allocation", "found", causes.SAME_ALLOCATION, warns_if_found=True)
             return
         analysis = self.analysis
-        drift = rivals.Drift.of(CohortModel(self._cohorts[number]), analysis.levels)
+        drift = rivals.Drift.of(CohortModel.best_for(self._cohorts[number]), analysis.levels)
         if drift is None:
             return
         tenure = rivals.time_in_treatment(drift)

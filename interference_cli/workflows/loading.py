@@ -1,14 +1,17 @@
 """A ramp together with its graphs."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, UsageError, listing
 from interference_cli.ingest.formats.tables import Table
 from interference_cli.ingest.graph.spec import EdgeSource, GraphSpec
+from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.ingest.ramp.layouts import open_ramp_tables
 from interference_cli.ingest.ramp.loading import Ramp, load_ramp
 from interference_cli.ingest.ramp.spec import RampSpec
 from interference_cli.options.declarations import Options
@@ -19,6 +22,17 @@ from interference_cli.scale.runner import Held
 
 if TYPE_CHECKING:
     from interference_cli.core.data.graph import Exposure
+    from interference_cli.ingest.logs.columns import LogTables
+
+Opened: TypeAlias = "list[Table] | LogTables"
+_MISTAKES_OF_A_LOG = (
+    "missing_column",
+    "ambiguous_column",
+    "duplicate_rows",
+    "both_arms",
+    "too_many_stages",
+    "bad_treatment",
+)
 
 
 @dataclass(frozen=True)
@@ -27,13 +41,65 @@ class LoadedRamp:
     exposures: "Held[Sequence[Exposure]] | None"
     summary: RampSummary
     notices: tuple[Notice, ...]
+    options: Options  # as given, and completed by what the data settled
 
 
-def data_sources(data: Any) -> list[Any]:
+def data_sources(data: Any, options: Options) -> list[Any]:
+    """The long files or tables, of which there are none if logs are given."""
     sources = [] if data is None else list(as_tuple(data))
-    if not sources:
-        raise UsageError("missing_data", "Name the data: files, folders, patterns, URLs, or - for standard input.")
+    if sources and options.assignments:
+        raise UsageError(
+            "bad_option",
+            "Give DATA or --assignments, not both. Each file of a log needs its own --assignments or --events.",
+        )
+    if not sources and not options.assignments:
+        raise UsageError(
+            "missing_data",
+            "Name the data: files, folders, patterns, URLs, or - for standard input. For logs, use --assignments.",
+        )
     return sources
+
+
+def open_ramp(sources: Sequence[Any], options: Options, runner: LocalRunner) -> "Opened":
+    if not options.assignments:
+        return open_ramp_tables(sources, options.narrowed(RampSpec), runner)
+    from interference_cli.ingest.logs.columns import open_logs
+
+    return open_logs(options.narrowed(LogSpec), runner)
+
+
+def read_ramp(opened: "Opened", options: Options, runner: LocalRunner, needs_arm: bool = True) -> tuple[Ramp, Options]:
+    """The ramp, and the options completed by what its data settle: baselines, traffic, and the number of the look."""
+    if not isinstance(opened, list):
+        from interference_cli.ingest.logs.loading import load_logs
+
+        ramp = load_logs(opened, options.narrowed(LogSpec), runner).ramp
+    else:
+        with _pointing_logs_to_their_options(opened):
+            ramp = load_ramp(opened, options.narrowed(RampSpec), runner, needs_arm)
+    looks = ramp.logs.looks if ramp.logs else ()
+    return ramp, replace(
+        options,
+        covariates=(*options.covariates, *ramp.baselines),
+        traffic=options.traffic or ramp.traffic,
+        look=(looks[0], looks[1]) if looks else options.look,
+    )
+
+
+@contextmanager
+def _pointing_logs_to_their_options(tables: Sequence[Table]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        from interference_cli.ingest.logs.columns import looks_like_a_log
+
+        if error.code not in _MISTAKES_OF_A_LOG or not looks_like_a_log(tables[0]):
+            raise
+        hint = (
+            "If this is a raw log, give it as --assignments, with --events and --schedule; `ifx prepare` makes a "
+            "long file of those."
+        )
+        raise InputError(error.code, f"{error.message} {hint}") from None
 
 
 def located_edges(options: Options, runner: LocalRunner) -> list[EdgeSource]:
@@ -46,9 +112,9 @@ def located_edges(options: Options, runner: LocalRunner) -> list[EdgeSource]:
 
 
 def load_with_graphs(
-    tables: Sequence[Table], edges: Sequence[EdgeSource], options: Options, runner: LocalRunner
+    opened: "Opened", edges: Sequence[EdgeSource], options: Options, runner: LocalRunner
 ) -> LoadedRamp:
-    ramp = load_ramp(tables, options.narrowed(RampSpec), runner)
+    ramp, options = read_ramp(opened, options, runner)
     exposures, graphs, notices = None, (), ()
     if options.graph_count:
         from interference_cli.ingest.graph.loading import DisjointGraphError, load_graphs
@@ -65,12 +131,16 @@ def load_with_graphs(
                 "both, or check --source-col, --target-col and --bipartite.",
             ) from None
         exposures = runner.hold(attrgetter("exposures"), held)
-    summary = RampSummary(
+    summary = replace(summary_of(ramp, options), graphs=tuple(graphs))
+    return LoadedRamp(ramp, exposures, summary, (*ramp.notices, *notices), options)
+
+
+def summary_of(ramp: Ramp, options: Options) -> RampSummary:
+    return RampSummary(
         rows=ramp.rows.read,
         rows_outside_where=ramp.rows.outside_where,
         rows_outside_exp=ramp.rows.outside_exp,
         units=ramp.shards.units,
         fingerprints=dict(zip(options.outcome, ramp.census.fingerprints, strict=True)),
-        graphs=tuple(graphs),
+        logs=ramp.logs,
     )
-    return LoadedRamp(ramp, exposures, summary, (*ramp.notices, *notices))

@@ -1,5 +1,6 @@
 """From evidence to result records, with their estimates, diagnostics and verdicts."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,13 +13,14 @@ from interference_cli.core.evidence import Repeats
 from interference_cli.core.horizontal.sensitivity import cost_of_terms
 from interference_cli.core.notice import Notice
 from interference_cli.core.pvalues import merging_cost, rejects
-from interference_cli.options.declarations import RUN_ONLY, Options, edge_names, names_for
+from interference_cli.options.declarations import MAX_PERMUTATIONS, RUN_ONLY, Options, names_for, source_names
 from interference_cli.report.model import Drift, GraphResult, Histogram, Result, Spread, Stage, finite
 from interference_cli.workflows.analysis import Analysis
 from interference_cli.workflows.diagnosis import Diagnosis, RampChecks
 from interference_cli.workflows.verdicts import blind_spots
 
 _BINS = 40
+_HEADROOM = 4  # the smallest p-value is this many times below what a correction asks for
 
 
 def results_of(
@@ -154,6 +156,11 @@ def _competition_drift(analysis: Analysis, effects: Effects) -> float | None:
     return finite(lift * at_lowest * ((1 + lift * levels.min()) / (1 + lift * levels.max()) - 1))
 
 
+def enough_permutations(multiple: float, alpha: float) -> int:
+    """A B whose smallest p-value, times `multiple`, is still well under alpha."""
+    return min(MAX_PERMUTATIONS, math.ceil(_HEADROOM * multiple / alpha) - 1)
+
+
 def resolution_notices(permutations: int, multiple: float, alpha: float) -> list[Notice]:
     """A notice if B is too small to reject, when corrections can multiply the smallest p-value by `multiple`."""
     if rejects(multiple / (permutations + 1), alpha):
@@ -174,6 +181,10 @@ def settings_of(command: str, options: Options) -> dict[str, Any]:
         settings[name] = settings[name] and name_of(settings[name])
     if "where" in settings:
         settings["where"] = [f"{column}={value}" for column, value in options.where]
+    if "assignments" in settings:
+        settings |= {name: source_names(settings[name], "table") for name in ("assignments", "events", "attributes")}
+        settings["metric"] = [str(metric) for metric in options.metric]
+        settings["schedule"] = options.schedule and [f"{start}={share:g}" for start, share in options.schedule]
     if "edges" in settings:
-        settings["edges"] = edge_names(options.edges)
+        settings["edges"] = source_names(options.edges)
     return settings

@@ -1,12 +1,11 @@
 """`screen`: every test that applies, on every ramp and outcome, corrected together and ranked."""
 
 import glob
-import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from interference_cli.core.evidence import OutcomeEvidence, Repeats
 from interference_cli.core.notice import Notice
@@ -17,31 +16,34 @@ from interference_cli.ingest.files.names import is_data_file
 from interference_cli.ingest.formats.columns import plain_name
 from interference_cli.ingest.formats.tables import CachedTable, MemoryBudget, Table
 from interference_cli.ingest.graph.spec import EdgeSource
+from interference_cli.ingest.logs.spec import LogSpec
 from interference_cli.ingest.ramp.layouts import distinct_values, open_ramp_tables
 from interference_cli.ingest.ramp.loading import source_name
 from interference_cli.ingest.ramp.spec import RampSpec
-from interference_cli.options.declarations import MAX_PERMUTATIONS, Options, Test
+from interference_cli.options.declarations import Options, Test
 from interference_cli.report.model import GRAVEST_FIRST, RampSummary, Report, Result
 from interference_cli.scale.choose import runner_for
 from interference_cli.scale.local import LocalRunner
 from interference_cli.scale.threads import with_progress
 from interference_cli.workflows.analysis import Analysis
 from interference_cli.workflows.diagnosis import RampChecks
-from interference_cli.workflows.loading import data_sources, load_with_graphs, located_edges
+from interference_cli.workflows.loading import Opened, data_sources, load_with_graphs, located_edges, open_ramp
 from interference_cli.workflows.ramp_notices import ramp_notices
-from interference_cli.workflows.results import resolution_notices, results_of, settings_of
+from interference_cli.workflows.results import enough_permutations, resolution_notices, results_of, settings_of
 from interference_cli.workflows.single import analysis_of
 from interference_cli.workflows.verdicts import with_verdicts
 
+if TYPE_CHECKING:
+    from interference_cli.ingest.logs.columns import LogTables
+
 _PROMISING = 5  # a p-value this many steps from the smallest possible earns more permutations
-_HEADROOM = 4  # the smallest p-value is then this many times below what the correction asks for
 _REMEMBERED_SHARE = 0.15  # of the memory limit, for files that are decoded once for all their ramps
 
 
 @dataclass(frozen=True)
 class _Candidate:
     name: str
-    tables: Callable[[], Sequence[Table]]
+    tables: Callable[[], Opened]
     options: Options
 
 
@@ -50,11 +52,12 @@ class _Rows:
     results: list[Result] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
     inputs: list[RampSummary] = field(default_factory=list)
+    look_cost: int = 1
 
 
 def run_screen(data: Any, options: Options) -> Report:
     """The ranked report of every ramp and outcome in the data."""
-    sources, rows, many = data_sources(data), _Rows(), bool(options.by or options.each)
+    sources, rows, many = data_sources(data, options), _Rows(), bool(options.by or options.each)
     with runner_for(options) as runner:
         edges = located_edges(options, runner)
         candidates = _candidates(sources, options, runner)
@@ -70,8 +73,10 @@ def run_screen(data: Any, options: Options) -> Report:
             rows.results += [replace(result, ramp=candidate.name) for result in found.results]
             rows.notices += [replace(notice, ramp=candidate.name) if many else notice for notice in found.notices]
             rows.inputs += [replace(summary, ramp=candidate.name) for summary in found.inputs]
+            rows.look_cost = max(rows.look_cost, found.look_cost)
+    family *= rows.look_cost
     ranked = sorted(
-        with_verdicts(rows.results, options.alpha, options.correction),
+        with_verdicts(rows.results, options.alpha, options.correction, rows.look_cost),
         key=lambda result: (GRAVEST_FIRST.index(result.verdict), result.p_value or 1, -(result.z or 0)),
     )
     return Report(
@@ -90,19 +95,37 @@ def _candidates(sources: Sequence[Any], options: Options, runner: LocalRunner) -
             _Candidate(name, partial(open_ramp_tables, [source], spec, runner), options)
             for name, source in _each(sources).items()
         ]
-    tables = open_ramp_tables(sources, spec, runner)
+    tables = open_ramp(sources, options, runner)
+    if not isinstance(tables, list):
+        return _logged_candidates(tables, options, runner)
     if options.by is None:
         return [_Candidate(source_name(tables), lambda: tables, options)]
     if runner.in_process:
         room = MemoryBudget(runner.memory * _REMEMBERED_SHARE)
         tables = [CachedTable(table, room) for table in tables]
-    shared = tuple(condition for condition in options.where if plain_name(condition[0]) != plain_name(options.by))
     return [
-        _Candidate(
-            value or "(blank)", partial(_holding, tables, files), replace(options, where=(*shared, (options.by, value)))
-        )
+        _Candidate(value or "(blank)", partial(_holding, tables, files), _only_where(options, options.by, value))
         for value, files in distinct_values(tables, options.by, spec, runner).items()
     ]
+
+
+def _logged_candidates(logs: "LogTables", options: Options, runner: LocalRunner) -> list[_Candidate]:
+    from interference_cli.ingest.logs.columns import tables_with
+
+    if options.by is None:
+        return [_Candidate(source_name(logs.assignments), lambda: logs, options)]
+    spec = options.narrowed(LogSpec)
+    tables, column, where = tables_with(options.by, logs, spec)
+    return [
+        _Candidate(value, lambda: logs, _only_where(options, options.by, value))
+        for value in distinct_values(tables, column, replace(spec, where=where), runner)
+        if value  # a log's other rows, such as PostHog's page views
+    ]
+
+
+def _only_where(options: Options, column: str, value: str) -> Options:
+    shared = tuple(condition for condition in options.where if plain_name(condition[0]) != plain_name(column))
+    return replace(options, where=(*shared, (column, value)))
 
 
 def _holding(tables: Sequence[Table], names: set[str]) -> list[Table]:
@@ -142,10 +165,11 @@ def _failed(candidate: _Candidate, error: IfxError) -> _Rows:
 
 
 def _screened(candidate: _Candidate, edges: Sequence[EdgeSource], family: int, runner: LocalRunner) -> _Rows:
-    options = candidate.options
-    loaded = load_with_graphs(candidate.tables(), edges, options, runner)
+    loaded = load_with_graphs(candidate.tables(), edges, candidate.options, runner)
+    options = loaded.options
+    family *= options.look_cost
     tests: list[Test] = ["horizontal", "vertical"] if options.graph_count else ["horizontal"]
-    analyses = [analysis_of(test, loaded, options) for test in tests]
+    analyses = [analysis_of(test, loaded) for test in tests]
     checks = RampChecks.of(loaded, analyses[0])
     ran, by_test, findings, obstacles = [], [], [], []
     for analysis in analyses:
@@ -164,14 +188,14 @@ def _screened(candidate: _Candidate, edges: Sequence[EdgeSource], family: int, r
         rows = [_row(results) for results in zip(*by_test, strict=True)]
     else:
         rows = _failed(candidate, obstacles[0]).results
-    return _Rows(rows, list(dict.fromkeys(notices)), [loaded.summary])
+    return _Rows(rows, list(dict.fromkeys(notices)), [loaded.summary], options.look_cost)
 
 
 def _raised(family: int, options: Options) -> int:
     """The permutations that a promising result gets: more, if B could not survive the correction."""
-    if rejects(family / (options.permutations + 1), options.alpha):
+    if options.look_cost == 1 and rejects(family / (options.permutations + 1), options.alpha):
         return options.permutations
-    return min(MAX_PERMUTATIONS, math.ceil(_HEADROOM * family / options.alpha) - 1)
+    return max(options.permutations, enough_permutations(family, options.alpha))
 
 
 def _evidence(analysis: Analysis, family: int) -> list[OutcomeEvidence]:

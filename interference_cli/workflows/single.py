@@ -6,34 +6,38 @@ from interference_cli.core.arrays import Stream, child_seed
 from interference_cli.core.evidence import SPILLOVER_SHARE, OutcomeEvidence, Repeats
 from interference_cli.core.pvalues import merging_cost
 from interference_cli.errors import NotTestableError
-from interference_cli.ingest.ramp.layouts import open_ramp_tables
-from interference_cli.ingest.ramp.spec import RampSpec
 from interference_cli.options.declarations import Options, Test
 from interference_cli.report.model import Report
 from interference_cli.scale.choose import runner_for
 from interference_cli.workflows.analysis import Analysis
 from interference_cli.workflows.diagnosis import RampChecks
-from interference_cli.workflows.loading import LoadedRamp, data_sources, load_with_graphs, located_edges
+from interference_cli.workflows.loading import LoadedRamp, data_sources, load_with_graphs, located_edges, open_ramp
 from interference_cli.workflows.ramp_notices import ramp_notices
-from interference_cli.workflows.results import name_of, resolution_notices, results_of, settings_of
+from interference_cli.workflows.results import enough_permutations, name_of, resolution_notices, results_of, settings_of
 from interference_cli.workflows.verdicts import with_verdicts
 
 
-def analysis_of(test: Test, loaded: LoadedRamp, options: Options) -> Analysis:
+def analysis_of(test: Test, loaded: LoadedRamp) -> Analysis:
     ramp = loaded.ramp
     return Analysis(
-        test, options, ramp.shards, ramp.census, ramp.stages, loaded.exposures, ramp.uneven_presence, ramp.listed
+        test, loaded.options, ramp.shards, ramp.census, ramp.stages, loaded.exposures, ramp.uneven_presence, ramp.listed
     )
 
 
 def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
     """The report of one test on one ramp; under `aggregate`, merged over repeats."""
-    sources, repeated = data_sources(data), command == "aggregate"
+    sources, repeated = data_sources(data, options), command == "aggregate"
     seeds = [child_seed(options.seed, Stream.REPEAT, n) for n in range(options.repeats)] if repeated else [options.seed]
     with runner_for(options) as runner:
         edges = located_edges(options, runner)
-        loaded = load_with_graphs(open_ramp_tables(sources, options.narrowed(RampSpec), runner), edges, options, runner)
-        analysis = analysis_of(test, loaded, options)
+        loaded = load_with_graphs(open_ramp(sources, options, runner), edges, options, runner)
+        look_cost, merging = loaded.options.look_cost, merging_cost(len(seeds), options.merge)
+        permutations = options.permutations
+        if look_cost > 1:
+            permutations = max(
+                permutations, enough_permutations(look_cost * merging * len(options.outcome), options.alpha)
+            )
+        analysis = analysis_of(test, loaded)
         checks = RampChecks.of(loaded, analysis)
         try:
             analysis.prepare()
@@ -41,27 +45,30 @@ def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
             raise NotTestableError(error.code, f"{loaded.ramp.source}: {error.message}") from None
 
         def run(seed: int) -> list[OutcomeEvidence]:
-            return analysis.evidence(seed, options.permutations)
+            return analysis.evidence(seed, permutations)
 
         if len(seeds) == 1 or callable(options.statistic) or callable(options.exposure):
             by_repeat = [run(seed) for seed in seeds]
         else:
             by_repeat = runner.concurrently(run, seeds, "Repeating")
-        alpha_each = options.alpha / len(options.outcome)
+        alpha_each = options.alpha / len(options.outcome) / look_cost
         evidence = [Repeats(runs, options.merge if repeated else None) for runs in zip(*by_repeat, strict=True)]
         results, findings = results_of(analysis, evidence, checks, alpha_each)
-    multiple: float = sum(result.p_value is not None for result in results) * merging_cost(len(seeds), options.merge)
+    multiple: float = sum(result.p_value is not None for result in results) * merging * look_cost
     multiple /= 1 - SPILLOVER_SHARE * any(result.p_spillover for result in results)
     chosen = {"controls": analysis.controls} if test == "horizontal" else {"focal": analysis.focal}
     return Report(
         command=command,
-        settings=settings_of(command, options) | chosen | {"statistic": name_of(analysis.statistic)},
-        results=tuple(with_verdicts(results, options.alpha)),
+        settings=settings_of(command, options)
+        | chosen
+        | {"look": loaded.options.look}
+        | {"statistic": name_of(analysis.statistic)},
+        results=tuple(with_verdicts(results, options.alpha, look_cost=look_cost)),
         warnings=(
             *ramp_notices(loaded.notices, [analysis]),
             *checks.off_plan,
             *findings,
-            *resolution_notices(options.permutations, multiple, options.alpha),
+            *resolution_notices(permutations, multiple, options.alpha),
         ),
         inputs=(loaded.summary,),
     )

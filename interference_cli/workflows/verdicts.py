@@ -115,11 +115,14 @@ def missingness_status(excess_loss: float, drift: Contrast | None) -> Status:
 # 2. The verdict.
 
 
-def with_verdicts(results: Sequence[Result], alpha: float, correction: str = "holm") -> list[Result]:
-    """The results corrected for each other, each with its verdict and next step."""
+def with_verdicts(
+    results: Sequence[Result], alpha: float, correction: str = "holm", look_cost: int = 1
+) -> list[Result]:
+    """The results corrected for each other and for the other looks, each with its verdict and next step."""
     corrected = adjusted_p_values([result.p_value for result in results], correction)
+    corrected = [p and min(1.0, p * look_cost) for p in corrected]
     judged = [
-        _judged(replace(result, p_adjusted=p, reject=rejects(p, alpha)), alpha)
+        _judged(replace(result, p_adjusted=p, reject=rejects(p, alpha)), alpha / look_cost)
         for result, p in zip(results, corrected, strict=True)
     ]
     return [

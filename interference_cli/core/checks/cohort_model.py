@@ -5,7 +5,7 @@ cohort is random, so generalised least squares may use a cohort's cells from bef
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,15 +35,16 @@ class _Rows:
 class CohortModel:
     """`stage`, `cohort` and `tenure` (-1 if untreated) describe each cell. Regressors act on the treated cells."""
 
-    def __init__(self, cohorts: Sequence[Cohort]) -> None:
+    def __init__(self, cohorts: Sequence[Cohort], sizes: Mapping[bytes, float] | None = None) -> None:
+        """`sizes` multiply the effects of the cohorts that have rows in given stages."""
         # Units that have rows in different stages need not be alike, so each such block has levels of its own.
         blocks = defaultdict(list)
         for cohort in cohorts:
             blocks[cohort.present.tobytes()].append(cohort)
         self._rows: list[_Rows] = []
         self._blocks: list[slice] = []
-        cells: list[tuple[int, int, int, bool, float]] = []
-        for block in blocks.values():
+        cells: list[tuple[int, int, int, float, float]] = []
+        for presence, block in blocks.items():
             freedom, start = sum(cohort.count - 1 for cohort in block), len(cells)
             if len(block) < 2 or freedom < 2:
                 continue
@@ -57,11 +58,26 @@ class CohortModel:
                 stages = np.flatnonzero(cohort.present & (cohort.treated | (tenure < 0)))
                 self._rows.append(_rows_of(cohort, stages, pooled, freedom, len(cells)))
                 number, means = len(self._rows), cohort.sums / cohort.count - origin
-                cells += [(k, number, tenure[k], cohort.treated[k], means[k]) for k in stages.tolist()]
+                cells += [
+                    (k, number, tenure[k], cohort.treated[k] * (sizes or {}).get(presence, 1), means[k])
+                    for k in stages.tolist()
+                ]
             self._blocks.append(slice(start, len(cells)))
         table = np.array(cells, dtype=np.float64).reshape(-1, 5)
-        self.stage, self.cohort, self.tenure, self._treated = table[:, :4].T.astype(np.intp)
-        self._means = table[:, 4]
+        self.stage, self.cohort, self.tenure = table[:, :3].T.astype(np.intp)
+        self.size, self._means = table[:, 3:].T  # the size of a cell's effect is 0 if it is untreated
+
+    @classmethod
+    def best_for(cls, cohorts: Sequence[Cohort]) -> "CohortModel":
+        """The model in which all cohorts share an effect, or a relative one if that fits better.
+
+        In a traffic ramp, units that enter late in a stage are the less active ones, and a lift gives them less.
+        """
+        model, sizes = cls(cohorts), _relative_levels(cohorts)
+        return min(model, cls(cohorts, sizes), key=cls._misfit) if sizes else model
+
+    def _misfit(self) -> float:
+        return self.chi_square(indicators(self.cohort), indicators(self.stage), indicators(self.tenure))[0]
 
     def coefficient(self, regressor: Floats, *given: Floats, lift: float = 0.0) -> Coefficient | None:
         """The regressor's coefficient beside those `given`, or None if they leave nothing of it.
@@ -71,7 +87,7 @@ class CohortModel:
         left = self._unexplained(regressor[:, None], given, lift)
         if not left.size:
             return None
-        weights = left[:, 0] / (left[:, 0] @ (regressor * self._treated))
+        weights = left[:, 0] / (left[:, 0] @ (regressor * self.size))
         # On a skewed metric a small cohort's own variance is usually too low, so the larger of the two counts.
         own, pooled = (
             [max(0.0, float(weights[rows.cells] @ getattr(rows, kind) @ weights[rows.cells])) for rows in self._rows]
@@ -98,10 +114,10 @@ class CohortModel:
         """Weights by cell, for each direction of the regressors that the levels and `given` cannot stand in for."""
         if not self._rows:
             return np.empty((0, 0))
-        columns = self._whitened(np.column_stack([regressors, *given]) * self._treated[:, None])
+        columns = self._whitened(np.column_stack([regressors, *given]) * self.size[:, None])
         sizes = np.linalg.norm(columns, axis=0)
         columns /= np.where(sizes > 0, sizes, 1)
-        levels = self._whitened(indicators(self.stage) * (1 + lift * self._treated)[:, None])
+        levels = self._whitened(indicators(self.stage) * (1 + lift * (self.size > 0))[:, None])
         for block in self._blocks:
             columns[block] = _without(columns[block], _basis(levels[block], relative=True))
         width = regressors.shape[1]
@@ -115,6 +131,24 @@ class CohortModel:
 def indicators(codes: Ints | Floats) -> Floats:
     """A 0/1 column for each distinct value."""
     return np.asarray(codes[:, None] == np.unique(codes), dtype=np.float64)
+
+
+def _relative_levels(cohorts: Sequence[Cohort]) -> dict[bytes, float]:
+    """The untreated mean of the units with each set of rows, over the earliest's; empty unless all are positive."""
+    counts: dict[bytes, Floats] = defaultdict(lambda: np.zeros(1))
+    sums: dict[bytes, Floats] = defaultdict(lambda: np.zeros(1))
+    for cohort in cohorts:
+        untreated, key = cohort.present & ~cohort.treated, cohort.present.tobytes()
+        counts[key], sums[key] = counts[key] + cohort.count * untreated, sums[key] + cohort.raw_sums * untreated
+    if len(counts) < 2:
+        return {}
+    means = {key: sums[key] / np.maximum(counts[key], 1) for key in counts}
+    earliest = max(counts, key=lambda key: (np.count_nonzero(counts[key]), counts[key].sum()))
+    shared = {key: (counts[key] > 0) & (counts[earliest] > 0) for key in counts}
+    pairs = {key: (means[key][both].sum(), means[earliest][both].sum()) for key, both in shared.items() if both.any()}
+    if not all(own > 0 and theirs > 0 for own, theirs in pairs.values() if own):
+        return {}
+    return {key: float(own / theirs) for key, (own, theirs) in pairs.items() if own}
 
 
 def _rows_of(cohort: Cohort, stages: Ints, pooled: Floats, freedom: int, start: int) -> _Rows:

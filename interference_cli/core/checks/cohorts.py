@@ -33,10 +33,15 @@ class Cohort:
     count: int
     sums: Floats  # of what covariates and strata leave of the outcome
     products: Floats  # stages by stages
+    raw_sums: Floats  # of the outcome itself; zeros if all units have the same rows, and nothing needs them
 
     def __add__(self, other: "Cohort") -> "Cohort":
         return replace(
-            self, count=self.count + other.count, sums=self.sums + other.sums, products=self.products + other.products
+            self,
+            count=self.count + other.count,
+            sums=self.sums + other.sums,
+            products=self.products + other.products,
+            raw_sums=self.raw_sums + other.raw_sums,
         )
 
     @property
@@ -88,7 +93,8 @@ def _shard_cohorts(whole: Panel, _number: int, selection: Selection, baselines: 
         for group in groups:
             own, first = values.take(group, axis=1), units[group[0]]
             history = panel.treated[:, first].copy(), panel.present[:, first].copy()
-            cohorts.append(Cohort(*history, len(group), own.sum(axis=1), np.dot(own, own.T)))
+            raw = outcome.take(units[group], axis=1).sum(axis=1) if selection.by_presence else np.zeros(len(own))
+            cohorts.append(Cohort(*history, len(group), own.sum(axis=1), np.dot(own, own.T), raw))
         results.append(cohorts)
     return results
 

@@ -72,7 +72,7 @@ class Drift:
 
     def caused_by(self, effect: Floats) -> float:
         """The drift that would be measured if the effect in each cell were this."""
-        return float(self.fit.weights @ (effect * (self.model.tenure >= 0)))
+        return float(self.fit.weights @ (effect * self.model.size))
 
     def through(self, regressor: Floats, *given: Floats) -> Difference | None:
         """The drift that a regressor causes, by its coefficient beside those `given`."""

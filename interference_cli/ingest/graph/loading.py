@@ -10,9 +10,9 @@ import polars as pl
 from interference_cli.core.arrays import Ints
 from interference_cli.core.data.clusters import Members
 from interference_cli.core.data.graph import Exposure, Links, exposure_on, links_from_pairs
-from interference_cli.core.data.graph_summary import GraphSummary
 from interference_cli.core.data.market_graphs import group_links, memberships, shared_item_links, similarity_links
 from interference_cli.core.data.panel import Panel
+from interference_cli.core.data.summaries import GraphSummary
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, UsageError, counted, listing
 from interference_cli.ingest.files.finding import is_path, locate
@@ -22,7 +22,7 @@ from interference_cli.ingest.graph.headers import EdgeFiles, EdgeTable, open_edg
 from interference_cli.ingest.graph.rows import Edges, first_ids, node_ids, read_edges
 from interference_cli.ingest.graph.spec import EdgeSource, GraphSpec
 from interference_cli.ingest.values.ids import NO_KEY, KeyIndex, id_keys
-from interference_cli.options.declarations import edge_names
+from interference_cli.options.declarations import source_names
 from interference_cli.scale.local import LocalRunner
 
 NEIGHBOURS = 10
@@ -43,7 +43,7 @@ class Graphs:
 def edge_sources(edges: Sequence[Any], runner: LocalRunner) -> list[EdgeSource]:
     """Each --edges with its name. Paths become locations, which any worker can open."""
     contents = (EdgeFiles(tuple(locate(source, runner))) if is_path(source) else source for source in edges)
-    return list(map(EdgeSource, edge_names(edges), contents))
+    return list(map(EdgeSource, source_names(edges), contents))
 
 
 def load_graphs(

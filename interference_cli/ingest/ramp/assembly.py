@@ -47,12 +47,12 @@ def assemble(parts: Sequence[Rows], plan: Plan) -> tuple[Panel, Findings]:
     columns = _joined(parts, plan)
     if columns["stage"].max(initial=0) == _UNUSED:
         columns = _only(columns, columns["stage"] != _UNUSED)
-    keys, unit = _units(columns["key"], columns.get("check"))
+    keys, unit = distinct_keys(columns["key"], columns.get("check"))
     listed = None
     if columns["arm"].max(initial=0) > Arm.TREATED:
         listed = _listed(columns, unit, (plan.stages, len(keys)))
         columns = _only(columns, _in_two_arms(columns["arm"], unit, len(keys), findings))
-        keys, unit = _units(columns["key"], columns.get("check"))
+        keys, unit = distinct_keys(columns["key"], columns.get("check"))
 
     shape, rows = (plan.stages, len(keys)), len(unit)
     cell = columns["stage"] * np.intp(len(keys)) + unit
@@ -135,7 +135,7 @@ def _only(columns: Mapping[str, Any], keep: Bools) -> dict[str, Any]:
     return {name: values.take(rows) for name, values in columns.items()}
 
 
-def _units(keys: Ints, checks: Ints | None) -> tuple[Ints, Ints]:
+def distinct_keys(keys: Ints, checks: Ints | None = None) -> tuple[Ints, Ints]:
     """The distinct keys in order, and each row's place among them."""
     # Sorting is several times faster than argsort, so each row's number rides in the low bits of its key.
     low_bits = np.uint64(2 ** len(keys).bit_length() - 1)

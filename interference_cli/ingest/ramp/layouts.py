@@ -153,7 +153,8 @@ def with_decimal_marks(layouts: Sequence[Layout], runner: LocalRunner) -> list[L
     for file, notations in runner.scan(scan_jobs(layouts, survey_notations, as_text=True), "Checking numbers")[1]:
         for name, notation in notations.items():
             found[file][name].append(notation)
-    across = {name: Notation.joined(n for file in found.values() for n in file[name]) for name in layouts[0].numbers}
+    names = {name for layout in layouts for name in layout.numbers}
+    across = {name: Notation.joined(n for file in found.values() for n in file[name]) for name in names}
     settled = []
     for layout in layouts:
         own = {name: Notation.joined(found[layout.table.name][name]) for name in layout.numbers}

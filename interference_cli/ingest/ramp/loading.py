@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add, attrgetter
 
@@ -14,6 +14,7 @@ from interference_cli.core.data.census import Census, take_census
 from interference_cli.core.data.clusters import Members, members_of, mixed_clusters, one_unit_per_cluster
 from interference_cli.core.data.panel import Panel
 from interference_cli.core.data.shards import SHARD_UNITS, Shards
+from interference_cli.core.data.summaries import LogSummary
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, counted, listing
 from interference_cli.ingest.formats.blemishes import reading_notices
@@ -22,19 +23,17 @@ from interference_cli.ingest.ramp import accounting, stages
 from interference_cli.ingest.ramp.arms import Arm, arms_of, looks_treated
 from interference_cli.ingest.ramp.assembly import EXAMPLES, Findings, Plan, assemble, with_absent_rows_resolved
 from interference_cli.ingest.ramp.layouts import (
-    as_category,
     layout_of,
     named_columns,
-    needs_survey,
     scan_jobs,
-    with_decimal_marks,
 )
+from interference_cli.ingest.ramp.prepared import baselines_in, traffic_in
 from interference_cli.ingest.ramp.rows import CategoricalError, Cell, Layout, Tally, ids_of, to_batch
+from interference_cli.ingest.ramp.scanning import Scan, scan_rows
 from interference_cli.ingest.ramp.spec import RampSpec
 from interference_cli.ingest.values.labels import comparable_label
-from interference_cli.ingest.values.numbers import NeedsSurveyError
-from interference_cli.scale.batches import BUCKETS
-from interference_cli.scale.local import Batches, LocalRunner
+from interference_cli.scale.batches import bucket_ranges
+from interference_cli.scale.local import LocalRunner
 from interference_cli.scale.runner import Held
 
 MAX_CATEGORIES = 200
@@ -62,14 +61,9 @@ class Ramp:
     uneven_presence: bool = False  # --missing zero met absent rows whose arm is unknown
     listed: Listed | None = None  # if it differs from what the census counts
     covariate_names: tuple[str, ...] = ()  # in the panel's order: the numeric ones, then the categorical
-
-
-@dataclass
-class _Scan:
-    layouts: list[Layout]
-    batches: Batches
-    tallies: list[Tally]
-    words: dict[str, CategoricalError]  # what made each categorical covariate so
+    baselines: tuple[str, ...] = ()  # covariates that no option named: the outcomes before the ramp
+    traffic: tuple[float, ...] | None = None  # enrolled percentages, where logs or a prepared file give them
+    logs: LogSummary | None = None
 
 
 def source_name(tables: Sequence[Table]) -> str:
@@ -79,9 +73,11 @@ def source_name(tables: Sequence[Table]) -> str:
 def load_ramp(tables: Sequence[Table], spec: RampSpec, runner: LocalRunner, needs_arm: bool = True) -> Ramp:
     """The tables as one ramp. Without `needs_arm`, a table with no treatment column is all controls."""
     source = source_name(tables)
+    baselines = tuple(name for name in baselines_in(tables, spec.outcome) if name not in spec.covariates)
+    spec = replace(spec, covariates=(*spec.covariates, *baselines))
     layouts, guesses = zip(*(layout_of(table, spec, needs_arm) for table in tables), strict=True)
     notices = list(dict.fromkeys(notice for found in guesses for notice in found))
-    scan = _scanned(list(layouts), runner)
+    scan = scan_rows(list(layouts), runner, to_batch)
     cells: Counter[Cell] = sum((tally.cells for tally in scan.tallies), Counter())
     remarks: Counter[str] = sum((tally.remarks for tally in scan.tallies), Counter())
     if not cells:
@@ -89,14 +85,9 @@ def load_ramp(tables: Sequence[Table], spec: RampSpec, runner: LocalRunner, need
     labels, plan = _planned(cells, scan, spec, source, notices)
     remarks["other_stages"] = sum(rows for cell, rows in cells.items() if cell not in plan.cells)
 
-    def examples(keys: Ints, name: str = "unit") -> list[str]:
-        found = runner.scan(scan_jobs(scan.layouts, ids_of, name, keys), "Finding examples")[1]
-        return sorted({label for labels in found for label in labels})
-
-    size = cells.total() * (2 + len(plan.numbers) + len(plan.labels))
-    width = BUCKETS >> min(8, ((size - 1) // _PIECE_CELLS).bit_length())
-    ranges = [range(start, start + width) for start in range(0, BUCKETS, width)]
-    pieces, found = runner.regroup(scan.batches, ranges, assemble, plan)
+    examples = partial(labels_behind, scan.layouts, runner)
+    ranges = ranges_for(cells.total() * (2 + len(plan.numbers) + len(plan.labels)))
+    pieces, found = runner.regroup(scan.batches, ranges, assemble, [(plan,)] * len(ranges))
     findings = _merged(found)
     if all(arm != Arm.TREATED for _, arm in plan.cells.values()):
         del findings.counts["uninferable"]  # where nobody is treated, no arm is in doubt
@@ -107,10 +98,10 @@ def load_ramp(tables: Sequence[Table], spec: RampSpec, runner: LocalRunner, need
     units = findings.counts["units"]
     if not units:
         raise InputError("empty", f"{source}: no unit is left in the two arms. Check --treated and --control.")
-    bytes_each = 8 * (len(labels) * len(spec.outcome) + len(plan.numbers) + len(plan.labels) + len(labels))
-    runner.make_room_for(_WORKING_COPIES * min(units, SHARD_UNITS) * bytes_each // 2)
-    shards = Shards(runner, pieces, units, partial(runner.require_room, _WORKING_COPIES * units * bytes_each))
-    census = _checked_census(shards, scan.words, plan, spec, source)
+    shards = sharded(
+        pieces, units, len(labels) * (len(spec.outcome) + 1) + len(plan.numbers) + len(plan.labels), runner
+    )
+    census = checked_census(shards, scan.words, plan, spec, source)
     notices += accounting.category_notices(scan.words.values(), spec)
     members = None
     if spec.cluster_col:
@@ -130,31 +121,29 @@ def load_ramp(tables: Sequence[Table], spec: RampSpec, runner: LocalRunner, need
             outside_where=remarks["filtered"],
             outside_exp=remarks["other_stages"],
         ),
-        lambda: examples(runner.call(_first_keys, pieces[0])),
+        lambda: examples(runner.call(first_keys, pieces[0])),
         members,
         bool(findings.counts["uninferable"]),
         findings.listed if has_outsiders and not spec.cluster_col else None,
         tuple(named_columns(spec)[name][1] for name in (*plan.numbers, *plan.labels) if name.startswith("covariate")),
+        baselines,
+        traffic_in(scan.layouts, labels, runner),
     )
 
 
-def _scanned(layouts: list[Layout], runner: LocalRunner) -> _Scan:
-    """All rows as batches. Clean files are read once; others start again, knowing more each time."""
-    words: dict[str, CategoricalError] = {}
-    if any(map(needs_survey, layouts)):
-        layouts = with_decimal_marks(layouts, runner)
-    while True:
-        try:
-            return _Scan(layouts, *runner.scan(scan_jobs(layouts, to_batch), "Reading"), words)
-        except CategoricalError as error:
-            words[error.name] = error
-            layouts = [as_category(layout, error.name) for layout in layouts]
-        except NeedsSurveyError:
-            layouts = with_decimal_marks(layouts, runner)
+def ranges_for(cells: int) -> list[range]:
+    """The ranges of keys in which to join this many rows times columns."""
+    return bucket_ranges(max(1, -(-cells // _PIECE_CELLS)))
+
+
+def sharded(pieces: list[Held[Panel]], units: int, numbers_each: int, runner: LocalRunner) -> Shards:
+    """The pieces as shards, with the runner told how much room the work on them takes."""
+    runner.make_room_for(_WORKING_COPIES * min(units, SHARD_UNITS) * 8 * numbers_each // 2)
+    return Shards(runner, pieces, units, partial(runner.require_room, _WORKING_COPIES * units * 8 * numbers_each))
 
 
 def _planned(
-    cells: Mapping[Cell, int], scan: _Scan, spec: RampSpec, source: str, notices: list[Notice]
+    cells: Mapping[Cell, int], scan: Scan[Tally], spec: RampSpec, source: str, notices: list[Notice]
 ) -> tuple[list[str], Plan]:
     spellings: dict[str, list[str]] = defaultdict(list)
     for text in sorted({stage for stage, _ in cells if stage is not None}, key=lambda label: (len(label), label)):
@@ -197,11 +186,11 @@ def _merged(parts: Sequence[Findings]) -> Findings:
     return Findings(sum((part.counts for part in parts), Counter()), examples, listed)
 
 
-def _first_keys(panel: Panel) -> Ints:
+def first_keys(panel: Panel) -> Ints:
     return panel.keys[:EXAMPLES]
 
 
-def _checked_census(
+def checked_census(
     shards: Shards, words: Mapping[str, CategoricalError], plan: Plan, spec: RampSpec, source: str
 ) -> Census:
     census = take_census(shards)
@@ -228,3 +217,9 @@ def _by_cluster(shards: Shards, source: str, examples: Callable[[Ints, str], lis
         )
     panel = runner.hold(one_unit_per_cluster, shards.whole)
     return Shards(runner, [panel], runner.call(attrgetter("units"), panel))
+
+
+def labels_behind(layouts: Sequence[Layout], runner: LocalRunner, keys: Ints, name: str = "unit") -> list[str]:
+    """The ids, or another field's labels, that have these keys. It reads the files again."""
+    found = runner.scan(scan_jobs(layouts, ids_of, name, keys), "Finding examples")[1]
+    return sorted({label for labels in found for label in labels})

@@ -32,6 +32,7 @@ MAX_STAGE_LABELS = 1000  # in a file; --exp then chooses among them
 MAX_ARMS = 60
 
 Cell = tuple[str | None, str | None]  # a stage's label and an arm's
+ONLY_CELL: Cell = ("0", "0")  # of a table that has neither
 
 
 class CategoricalError(Exception):
@@ -48,7 +49,7 @@ class Layout:
 
     table: Table
     unit: str
-    stage: str
+    stage: str | None  # None for a table of attributes; in a log, the time
     arm: str | None  # None for a panel with no treatment
     numbers: Mapping[str, str]  # by field of the batch
     labels: Mapping[str, str]
@@ -56,7 +57,11 @@ class Layout:
     marks: Mapping[str, str] = field(default_factory=dict)  # each column's decimal mark, once it is settled
 
     def request(self, as_text: bool = False) -> Request:
-        others = [self.unit, self.stage, *([self.arm] if self.arm else []), *self.labels.values(), *self.filters]
+        others = [
+            *(name for name in (self.unit, self.stage, self.arm) if name is not None),
+            *self.labels.values(),
+            *self.filters,
+        ]
         columns = tuple(dict.fromkeys([*others, *self.numbers.values()]))
         numeric = {name for name in columns if name not in others and self.marks.get(name) != "comma" and not as_text}
         return Request(columns, frozenset(numeric), min(2**19, 2**23 // len(columns)))
@@ -78,7 +83,7 @@ def chunk_tasks(
     return (partial(function, layout, decode, *more) for decode in layout.table.read(layout.request(as_text)))
 
 
-def _kept_rows(layout: Layout, chunk: Chunk, tally: Tally) -> Chunk:
+def kept_rows(layout: Layout, chunk: Chunk, tally: Tally) -> Chunk:
     """The chunk without repeated headers and the rows that --where leaves out."""
     frame, keep = chunk.frame, None
     tally.remarks.update(chunk.remarks)
@@ -92,17 +97,17 @@ def _kept_rows(layout: Layout, chunk: Chunk, tally: Tally) -> Chunk:
             found, tally.filter_values[column] = rows_with_labels(frame[column], wanted)
         tally.remarks["filtered"] += int((~found if keep is None else keep & ~found).sum())
         keep = found if keep is None else keep & found
-    return chunk if keep is None else _only(chunk, keep)
+    return chunk if keep is None else only_rows(chunk, keep)
 
 
-def _only(chunk: Chunk, keep: pl.Series) -> Chunk:
+def only_rows(chunk: Chunk, keep: pl.Series) -> Chunk:
     return Chunk(chunk.frame.filter(keep), lambda row: chunk.place(int(keep.arg_true()[row])))
 
 
 def to_batch(layout: Layout, decode: Callable[[], Chunk]) -> tuple[Batch | None, Tally]:
     """One chunk's usable rows as a batch, and a tally of all its rows."""
     tally = Tally(layout.table.name)
-    chunk = _kept_rows(layout, decode(), tally)
+    chunk = kept_rows(layout, decode(), tally)
     if chunk.frame.is_empty():
         return None, tally
     with placing_errors(layout.table.name, chunk.place):
@@ -116,7 +121,7 @@ def to_batch(layout: Layout, decode: Callable[[], Chunk]) -> tuple[Batch | None,
         unusable = chunk.frame.filter(~usable)
         blank = int(np.all([as_text(column).is_null().to_numpy() for column in unusable], axis=0).sum())
         tally.remarks.update({"blank": blank, "unidentified": unusable.height - blank})
-        chunk, columns = _only(chunk, pl.Series(usable)), {name: values[usable] for name, values in columns.items()}
+        chunk, columns = only_rows(chunk, pl.Series(usable)), {name: values[usable] for name, values in columns.items()}
         counts = np.bincount(columns["cell"], minlength=len(cells))
     for code in np.flatnonzero(counts):
         tally.cells[cells[code]] += int(counts[code])
@@ -127,6 +132,8 @@ def to_batch(layout: Layout, decode: Callable[[], Chunk]) -> tuple[Batch | None,
 
 
 def _cells(layout: Layout, frame: pl.DataFrame) -> tuple[Ints, list[Cell]]:
+    if layout.stage is None:
+        return np.zeros(frame.height, dtype=np.uint16), [ONLY_CELL]
     stage_codes, stages = label_codes(frame[layout.stage], MAX_STAGE_LABELS)
     if stage_codes is None:
         raise too_many_stages(layout.table.name, f"more than {MAX_STAGE_LABELS:,}", sorted(map(str, stages)))
@@ -164,20 +171,20 @@ def _labels(name: str, values: pl.Series) -> Ints:
 
 def survey_notations(layout: Layout, decode: Callable[[], Chunk]) -> tuple[None, tuple[str, dict[str, Notation]]]:
     """No batch, and a note of how each number column is written in this chunk of this file."""
-    chunk = _kept_rows(layout, decode(), Tally(layout.table.name))
+    chunk = kept_rows(layout, decode(), Tally(layout.table.name))
     with placing_errors(layout.table.name, chunk.place):
         return None, (layout.table.name, {name: Notation.of(chunk.frame[c]) for name, c in layout.numbers.items()})
 
 
 def ids_of(layout: Layout, decode: Callable[[], Chunk], name: str, keys: Ints) -> tuple[None, list[str]]:
     """The ids or labels behind some keys. Keys cannot be turned back, so a message reads the files again."""
-    values = _kept_rows(layout, decode(), Tally("")).frame[layout.labels.get(name, layout.unit)]
+    values = kept_rows(layout, decode(), Tally("")).frame[layout.labels.get(name, layout.unit)]
     found = label_keys(values) if name in layout.labels else id_keys(values)[0]
     return None, canonical_text(values.filter(np.isin(found, keys))).unique().drop_nulls().to_list()
 
 
 def values_of(layout: Layout, decode: Callable[[], Chunk], most: int) -> tuple[None, tuple[str, list[str]]]:
     """Up to `most` + 1 distinct values of the column that the layout names as its unit."""
-    chunk = _kept_rows(layout, decode(), Tally(""))
+    chunk = kept_rows(layout, decode(), Tally(""))
     with placing_errors(layout.table.name, chunk.place):
         return None, (layout.table.name, distinct_labels(chunk.frame[layout.unit], most + 1))

@@ -99,7 +99,7 @@ def test_ids_that_have_already_been_rounded_are_refused(spell):
 
 
 def test_two_ids_with_one_key_stay_two_units():
-    found, unit = assembly._units(
+    found, unit = assembly.distinct_keys(
         np.array([9, 5, 9, 9, 8], dtype=np.uint64), np.array([2, 0, 1, 2, 0], dtype=np.uint32)
     )
     assert (found.tolist(), unit.tolist()) == ([5, 8, 9, 9], [3, 0, 2, 3, 1])

@@ -1,0 +1,42 @@
+"""Running `prepare`."""
+
+import shlex
+from functools import partial
+from pathlib import Path
+
+from rich.console import Console
+
+from interference_cli.cli.console import computing, print_result
+from interference_cli.cli.flags import Invocation
+from interference_cli.cli.outputs import checked_outputs
+from interference_cli.errors import UsageError, counted
+from interference_cli.options.validation import options_for
+from interference_cli.report.model import Preparation
+
+
+def run_prepare(invocation: Invocation) -> int:
+    """Write the long file, say how to analyse it, and return the exit code."""
+    with computing(invocation):
+        options = options_for("prepare", invocation.options)
+        if len(invocation.output) != 1:
+            raise UsageError("bad_option", "prepare needs one --output FILE, a .parquet or .csv.")
+        (path,) = checked_outputs(invocation, invocation.output)
+        from interference_cli.cli.frames import write_frames
+        from interference_cli.workflows.prepare import prepared
+
+        with prepared(options) as (frames, report):
+            write_frames(path, frames)
+    print_result(invocation, report.to_json(), report.warnings, partial(_show, report, path))
+    return 0
+
+
+def _show(report: Preparation, path: Path, console: Console) -> None:
+    from interference_cli.report.terminal import show_warnings, text
+    from interference_cli.report.wording import input_lines
+
+    for line in input_lines(report.inputs):
+        console.print(text(line, "dim"))
+    if report.warnings:
+        show_warnings(report.warnings, console)
+    console.print(text(f"Wrote {counted(report.rows, 'row')} in {counted(len(report.stages), 'window')} to {path}."))
+    console.print(text(f"Next: {shlex.join(['ifx', 'screen', str(path), *report.options])}", "bold"), soft_wrap=True)

@@ -1,0 +1,65 @@
+"""Reading --attributes as a ramp of one stage and no outcome, so that every rule for covariates holds for it too."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from interference_cli.core.data.panel import Panel
+from interference_cli.core.notice import Notice
+from interference_cli.errors import counted
+from interference_cli.ingest.formats.blemishes import reading_notices
+from interference_cli.ingest.logs.accounting import remarks_of
+from interference_cli.ingest.logs.columns import attribute_columns
+from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.ingest.ramp.accounting import category_notices, no_rows, panel_notices
+from interference_cli.ingest.ramp.arms import Arm
+from interference_cli.ingest.ramp.assembly import Plan, assemble
+from interference_cli.ingest.ramp.loading import source_name
+from interference_cli.ingest.ramp.rows import ONLY_CELL, CategoricalError, Layout, to_batch
+from interference_cli.ingest.ramp.scanning import scan_rows
+from interference_cli.scale.local import LocalRunner
+from interference_cli.scale.runner import Held
+
+
+@dataclass(frozen=True)
+class Attributes:
+    pieces: Sequence[Held[Panel] | None]  # one for each range of keys
+    plan: Plan
+    source: str = ""
+    layouts: list[Layout] = field(default_factory=list)
+    words: dict[str, CategoricalError] = field(default_factory=dict)
+    notices: list[Notice] = field(default_factory=list)
+    filtered: int = 0  # rows outside --where
+
+
+def read_attributes(layouts: list[Layout], ranges: Sequence[range], spec: LogSpec, runner: LocalRunner) -> Attributes:
+    """The attributes in each range of keys; all None if there is no such table."""
+    plan = Plan({ONLY_CELL: (0, Arm.CONTROL)}, 1, (), (), "mean", "drop")
+    if not layouts:
+        return Attributes([None] * len(ranges), plan)
+    scan, source = scan_rows(layouts, runner, to_batch), source_name([layout.table for layout in layouts])
+    remarks = remarks_of(scan.tallies)
+    if not any(tally.cells for tally in scan.tallies):
+        raise no_rows(source, spec, scan.tallies, remarks)
+    plan = replace(plan, numbers=tuple(scan.layouts[0].numbers), labels=tuple(sorted(scan.layouts[0].labels)))
+    pieces, found = runner.regroup(scan.batches, ranges, assemble, [(plan,)] * len(ranges))
+    counts: Counter[str] = sum((findings.counts for findings in found), Counter())
+    notices = [*reading_notices(remarks, f" in {source}"), *category_notices(scan.words.values(), spec)]
+    if counts.pop("extra_rows", 0):
+        message = (
+            f"{source} has several rows for {counted(counts['duplicates'], 'unit')}. Of values that differ, one is "
+            "used."
+        )
+        notices.append(Notice("duplicate_rows", message))
+    return Attributes(
+        pieces, plan, source, scan.layouts, scan.words, notices + panel_notices(counts, spec), remarks["filtered"]
+    )
+
+
+def covariate_names(attributes: Attributes, spec: LogSpec) -> list[list[str]]:
+    """The numeric covariates and the categorical ones, each in the panel's order."""
+    columns = attribute_columns(spec)
+    return [
+        [columns[name][1] for name in kind if name.startswith("covariate")]
+        for kind in (attributes.plan.numbers, attributes.plan.labels)
+    ]

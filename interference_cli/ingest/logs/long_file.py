@@ -1,0 +1,92 @@
+"""A ramp from logs as long rows. The panel holds only keys, so the ids and labels behind them are read again."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import polars as pl
+
+from interference_cli.core.arrays import Ints
+from interference_cli.core.data.panel import Panel
+from interference_cli.ingest.formats.tables import Chunk
+from interference_cli.ingest.logs.columns import attribute_columns
+from interference_cli.ingest.logs.loading import LoggedRamp
+from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.ingest.ramp.layouts import scan_jobs
+from interference_cli.ingest.ramp.prepared import TRAFFIC_COLUMN
+from interference_cli.ingest.ramp.rows import Layout, Tally, kept_rows
+from interference_cli.ingest.values.ids import NO_KEY, canonical_text, id_keys, label_keys
+from interference_cli.scale.local import LocalRunner
+
+
+def long_frames(logged: LoggedRamp, spec: LogSpec, runner: LocalRunner) -> Iterator[pl.DataFrame]:
+    """The rows, a range of units at a time, all with the same columns and types."""
+    ramp = logged.ramp
+    ids = _Lookup.read(logged.assignments, "unit", runner)
+    lookups = {
+        name: _Lookup.read(logged.attributes, name, runner)
+        for layout in logged.attributes[:1]
+        for name in layout.labels
+    }
+    for piece in ramp.shards.pieces:
+        panel = piece.open()
+        stage, unit = np.nonzero(panel.present.T)[::-1]
+        columns = {
+            "unit": ids.of(panel.keys).gather(unit),
+            "experiment": pl.Series(ramp.stages).gather(stage),
+            "treatment": panel.treated[stage, unit].astype(np.int8),
+            **dict(zip(spec.outcome, panel.outcomes[:, stage, unit], strict=True)),
+            **{name: values.gather(unit) for name, values in _per_unit(panel, logged, lookups, spec).items()},
+            **({TRAFFIC_COLUMN: np.array(ramp.traffic)[stage]} if ramp.traffic else {}),
+        }
+        yield pl.DataFrame(columns)
+
+
+def _per_unit(panel: Panel, logged: LoggedRamp, lookups: dict[str, "_Lookup"], spec: LogSpec) -> dict[str, pl.Series]:
+    names, fields = (
+        logged.ramp.covariate_names,
+        {column: name for name, (flag, column) in attribute_columns(spec).items() if flag == "--covariates"},
+    )
+    columns = {}
+    for name, column, keys in (("strata", spec.strata, panel.strata), ("groups", spec.group_col, panel.groups)):
+        if column is not None and keys is not None:
+            columns[column] = lookups[name].of(keys)
+    if spec.focal_col is not None and panel.focal is not None:
+        columns[spec.focal_col] = pl.Series(panel.focal.astype(np.int8))
+    numbers = [
+        *zip(names, panel.covariates, strict=False),
+        *zip(spec.similar_on, () if panel.traits is None else panel.traits, strict=True),
+    ]
+    columns |= {column: pl.Series(values, nan_to_null=True) for column, values in numbers}
+    categorical = zip(names[len(panel.covariates) :], panel.categories, strict=True)
+    return columns | {column: lookups[fields[column]].of(keys) for column, keys in categorical}
+
+
+class _Lookup:
+    """The label behind each key."""
+
+    def __init__(self, pairs: pl.DataFrame) -> None:
+        pairs = (
+            pairs.filter(pl.col("key") != int(NO_KEY))
+            .sort("key", "label")
+            .unique("key", keep="first", maintain_order=True)
+        )
+        self.keys, labels = pairs["key"].to_numpy(), pairs["label"]
+        integers = labels.cast(pl.Int64, strict=False)
+        self.labels = (integers if integers.cast(pl.String).eq_missing(labels).all() else labels).extend_constant(
+            None, 1
+        )
+
+    @classmethod
+    def read(cls, layouts: Sequence[Layout], name: str, runner: LocalRunner) -> "_Lookup":
+        return cls(pl.concat(runner.scan(scan_jobs(layouts, _keys_and_labels, name), "Finding ids")[1]))
+
+    def of(self, keys: Ints) -> pl.Series:
+        return self.labels.gather(np.where(keys == NO_KEY, len(self.keys), np.searchsorted(self.keys, keys)))
+
+
+def _keys_and_labels(layout: Layout, decode: Callable[[], Chunk], name: str) -> tuple[None, pl.DataFrame]:
+    frame = kept_rows(layout, decode(), Tally("")).frame
+    values = frame[layout.unit if name == "unit" else layout.labels[name]].unique()
+    return None, pl.DataFrame(
+        {"key": id_keys(values)[0] if name == "unit" else label_keys(values), "label": canonical_text(values)}
+    )

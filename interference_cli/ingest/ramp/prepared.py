@@ -1,0 +1,50 @@
+"""The columns by which a file from `ifx prepare` carries what its logs knew, so that it needs no option for that."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from interference_cli.errors import InputError
+from interference_cli.ingest.formats.blemishes import placing_errors
+from interference_cli.ingest.formats.tables import Chunk, Table
+from interference_cli.ingest.ramp.layouts import scan_jobs
+from interference_cli.ingest.ramp.rows import Layout, Tally, kept_rows
+from interference_cli.ingest.ramp.stages import stage_key
+from interference_cli.ingest.values.ids import canonical_text
+from interference_cli.ingest.values.numbers import to_numbers
+from interference_cli.scale.local import LocalRunner
+
+TRAFFIC_COLUMN = "ifx_traffic"
+
+
+def baseline_column(outcome: str) -> str:
+    """The column with an outcome's value before the ramp."""
+    return f"ifx_before_{outcome}"
+
+
+def baselines_in(tables: Sequence[Table], outcomes: Sequence[str]) -> tuple[str, ...]:
+    return tuple(name for name in map(baseline_column, outcomes) if all(name in table.columns for table in tables))
+
+
+def traffic_in(layouts: Sequence[Layout], stages: Sequence[str], runner: LocalRunner) -> tuple[float, ...] | None:
+    """Each stage's enrolled percentage, if the files have it."""
+    if not all(TRAFFIC_COLUMN in layout.table.columns for layout in layouts):
+        return None
+    narrow = [replace(layout, arm=None, numbers={"traffic": TRAFFIC_COLUMN}, labels={}) for layout in layouts]
+    pairs = {pair for found in runner.scan(scan_jobs(narrow, _stages_and_traffic), "Reading")[1] for pair in found}
+    by_stage = [{traffic for key, traffic in pairs if key == stage_key(stage)} for stage in stages]
+    if not all(len(values) == 1 and 0 < min(values) <= 100 for values in by_stage):
+        raise InputError(
+            "bad_traffic",
+            f"{layouts[0].table.name}: {TRAFFIC_COLUMN!r} must hold one percentage for each stage. Mend it, or remove "
+            "it and use --traffic.",
+        )
+    return tuple(min(values) for values in by_stage)
+
+
+def _stages_and_traffic(layout: Layout, decode: Callable[[], Chunk]) -> tuple[None, set[tuple[str, float]]]:
+    assert layout.stage is not None
+    pairs = kept_rows(layout, decode(), Tally("")).frame.select(layout.stage, TRAFFIC_COLUMN).unique()
+    with placing_errors(layout.table.name, lambda _: "in one row"):
+        traffic = to_numbers(pairs[TRAFFIC_COLUMN], next(iter(layout.marks.values()), "point"))
+        labels = canonical_text(pairs[layout.stage])
+    return None, {(stage_key(label), share) for label, share in zip(labels, traffic.tolist(), strict=True) if label}

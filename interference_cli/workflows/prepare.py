@@ -1,0 +1,46 @@
+"""`prepare`: the long file that the other commands make of logs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import polars as pl
+
+from interference_cli.ingest.logs.columns import open_logs
+from interference_cli.ingest.logs.loading import load_logs
+from interference_cli.ingest.logs.long_file import long_frames
+from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.options.declarations import Options, flag
+from interference_cli.report.model import Preparation
+from interference_cli.scale.choose import runner_for
+from interference_cli.workflows.loading import summary_of
+from interference_cli.workflows.results import settings_of
+
+_CARRIED_OVER = ("outcome", "covariates", "strata", "group_col", "similar_on", "focal_col", "seed")
+
+
+@contextmanager
+def prepared(options: Options) -> Iterator[tuple[Iterator[pl.DataFrame], Preparation]]:
+    """The long rows in parts, which must be taken before the block ends, and a report on them."""
+    spec = options.narrowed(LogSpec)
+    with runner_for(options) as runner:
+        logged = load_logs(open_logs(spec, runner), spec, runner)
+        ramp = logged.ramp
+        report = Preparation(
+            command="prepare",
+            settings=settings_of("prepare", options),
+            rows=int(ramp.census.present.sum()),
+            stages=ramp.stages,
+            options=_options_needed(options, ramp.logs.looks if ramp.logs else ()),
+            warnings=ramp.notices,
+            inputs=(summary_of(ramp, options),),
+        )
+        yield long_frames(logged, spec, runner), report
+
+
+def _options_needed(options: Options, looks: tuple[int, ...]) -> tuple[str, ...]:
+    """The arguments with which the long file gives the result that the logs do."""
+    arguments, defaults = [], Options()
+    for name in _CARRIED_OVER:
+        if (value := getattr(options, name)) != getattr(defaults, name):
+            arguments += [flag(name), ",".join(value) if isinstance(value, tuple) else str(value)]
+    return (*arguments, *(("--look", f"{looks[0]}/{looks[1]}") if looks else ()))
