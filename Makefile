@@ -34,12 +34,14 @@ sample-data: install
 	$(SAMPLE) --signal 1 --output sample_data/interference.parquet --output sample_data/interference.csv \
 		--edges-output sample_data/edges.csv
 	$(SAMPLE) --signal 0 --output sample_data/no_interference.parquet --output sample_data/no_interference.csv
+	$(BIN)/ifx simulate logs --units 1000 --lift 3 --seed 1 --output sample_data/logs
 
 docs: install
 	$(BIN)/python -m docs.make_reference
 
-# LARGE=1 adds 100M units and 50M edges.
+# LARGE=1 adds 100M units, 50M edges and 100M events.
 bench: install
+	$(BIN)/pip install --quiet --editable '.[bench]'
 	$(BIN)/python -m benchmarks.speed $(if $(LARGE),--large)
 
 reproduce: install

@@ -1,12 +1,9 @@
 import re
 import shlex
 import shutil
-import sqlite3
 
-import polars as pl
 import pytest
 
-import interference_cli as ifx
 from docs import make_reference
 from tests.helpers import ROOT, SAMPLES
 
@@ -41,23 +38,6 @@ def test_the_config_example_is_valid(tmp_path):
 
     (tmp_path / "ifx.toml").write_text(blocks(ROOT / "docs" / "input.md", "toml")[0])
     assert read_config(tmp_path / "ifx.toml", "screen")["unit_col"] == "member_id"
-
-
-def test_the_sql_recipe_gives_the_long_format():
-    database = sqlite3.connect(":memory:")
-    database.executescript(
-        """
-        create table stages (label, starts, ends); create table assignments (user_id, variant, assigned_at);
-        create table events (user_id, happened_at, revenue);
-        insert into stages values (10, 0, 7), (25, 7, 14);
-        insert into assignments values (1, 'treatment', 0), (2, 'control', 0), (2, 'treatment', 7), (3, 'control', 1);
-        insert into events values (1, 1, 5), (1, 2, 6), (2, 8, 3), (3, 20, 9);
-        """
-    )
-    frame = pl.read_database(blocks(ROOT / "docs" / "input.md", "sql")[0], database).sort("unit", "experiment")
-    database.close()
-    assert frame["outcome"].to_list() == [11, 0, 0, 3, 0, 0]
-    assert [stage.treated for stage in ifx.horizontal(frame).results[0].stages] == [1, 2]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

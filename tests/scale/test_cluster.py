@@ -4,14 +4,17 @@ import signal
 import socket
 import sys
 
+import polars as pl
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
 import interference_cli as ifx
+from interference_cli.ingest.ramp import loading
 from interference_cli.options.validation import options_for
 from interference_cli.scale import cluster as cluster_runner
 from interference_cli.simulate.power import power_study
 from tests.helpers import SAMPLES
+from tests.ingest.logs.forms import logs, prepared
 
 RAMP, EDGES = SAMPLES / "interference.parquet", SAMPLES / "edges.csv"
 QUIET_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
@@ -40,6 +43,18 @@ def test_graph_tests_on_a_cluster(client, run, options):
         for address in (None, client.scheduler.address)
     )
     assert there.to_json() == here.to_json()
+
+
+@pytest.mark.parametrize("kind", ["pass-fail", "traffic"])
+def test_logs_on_a_cluster(client, kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(loading, "_PIECE_CELLS", 30_000)
+    given = logs(kind, metric="basket=sum:value/count", covariates="age")
+    given["attributes"] = pl.DataFrame({"user_id": range(1500), "age": [n % 50 for n in range(1500)]})
+    for name in ("assignments", "events", "attributes"):
+        given[name].write_parquet(path := tmp_path / f"{name}.parquet")
+        given[name] = path
+    assert ifx.screen(**given, scheduler=client.scheduler.address).to_json() == ifx.screen(**given).to_json()
+    assert prepared(**given, scheduler=client.scheduler.address).equals(prepared(**given))
 
 
 def test_replications_on_a_cluster(client):

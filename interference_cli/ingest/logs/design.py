@@ -48,7 +48,7 @@ def design_of(counts: SightingCounts, stages: Sequence[Stage], activity: Sequenc
             epochs[later:] += 1
         if (
             splits[later] != splits[earlier]
-            and counts.returns[later, 1 - grows, 1 - grows] <= counts.units[earlier, 1 - grows] / 1000
+            and counts.stayed[later, 1 - grows] <= counts.known[later, 1 - grows] / 1000
         ):
             _require_every_change(counts, splits, (earlier, later), source)
             logs_changes = True
@@ -86,7 +86,8 @@ def _splits_and_traffic(counts: SightingCounts, stages: Sequence[Stage]) -> tupl
     splits, pairs = shares.copy(), counts.units[:, :2]
     partial = []
     for number, share in enumerate(shares):
-        if _has_split(counts, number, share) or (counts.prompt_switches[number] and not counts.returns[number].trace()):
+        lists_changes_only = counts.switched[number].any() and not counts.stayed[number].any()
+        if _has_split(counts, number, share) or lists_changes_only:
             continue
         if counts.units[number, 2] and _has_split(counts, number, share, arms=3):
             splits[number] = share * counts.units[number].sum() / pairs[number].sum()  # a third arm has its part of all
@@ -144,9 +145,11 @@ def _require_every_change(counts: SightingCounts, splits: Floats, pair: tuple[in
     """Refuse a log that does not show who came back in the same arm, unless it lists every change as it was made."""
     earlier, later = pair
     shrinks = int(splits[later] < splits[earlier])
-    switched, before = counts.returns[later, shrinks, 1 - shrinks], counts.units[earlier, shrinks]
+    switched, before = counts.switched[later, shrinks], counts.known[later, shrinks]
     expected = abs(splits[later] - splits[earlier]) / (splits[earlier] if shrinks else 1 - splits[earlier])
-    if not (switched and counts.prompt_switches[later] >= 0.99 * switched and switched >= 0.8 * expected * before):
+    if not (
+        switched and counts.switched_at_once[later, shrinks] >= 0.99 * switched and _fits(switched, before, expected)
+    ):
         raise InputError(
             "first_exposures_only",
             f"{source}: the treated share changes, but the log has only first exposures, so it does not show who came "

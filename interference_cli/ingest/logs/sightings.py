@@ -47,7 +47,10 @@ class SightingCounts:
     units: Ints  # by stage and arm, the other arms last
     newcomers: Ints  # the same, of the units that no earlier stage saw
     returns: Ints  # by stage, arm in the last stage that had both, and arm in this one
-    prompt_switches: Ints  # by stage: those of its returns in the other arm that came on its first day
+    known: Ints  # by stage and the arm in which units were last seen, however long before
+    stayed: Ints  # those of them that it saw in the same arm
+    switched: Ints  # in the other
+    switched_at_once: Ints  # and on its first day only
     influx: Ints  # by stage: the units first seen in the two days before its start, and in the two after
     rows: Ints  # not enrolled, before the ramp, and after `until`
     treated_early: Ints  # units, before the ramp
@@ -121,10 +124,14 @@ def _counted(sightings: Sightings, stages: Sequence[Stage], rows: Ints, treated_
     )
     in_arm = parts > 0
     only = in_arm[:, :2] & ~in_arm[:, 1::-1]
-    returns, prompt = np.zeros((len(stages), 2, 2), dtype=np.int64), np.zeros(len(stages), dtype=np.int64)
+    returns, known = np.zeros((len(stages), 2, 2), dtype=np.int64), np.zeros((len(stages), 4, 2), dtype=np.int64)
+    last_seen = np.zeros_like(only[0])
     for earlier, later in pairwise(number for number, stage in enumerate(stages) if 0 < stage.share < 1):
         returns[later] = [[count(was & now) for now in only[later]] for was in only[earlier]]
-        prompt[later] = count(only[earlier] & only[later, ::-1] & (parts[later, 1::-1] == HEAD))
+        last_seen = np.where(sightings.seen[earlier] > 0, only[earlier], last_seen)
+        switched = last_seen & only[later, ::-1]
+        kinds = last_seen, last_seen & only[later], switched, switched & (parts[later, 1::-1] == HEAD)
+        known[later] = [[count(arm) for arm in kind] for kind in kinds]
     entry = sightings.first.min(axis=0)
     starts = seconds(stage.start for stage in stages).astype(np.int64)
     return SightingCounts(
@@ -133,7 +140,10 @@ def _counted(sightings: Sightings, stages: Sequence[Stage], rows: Ints, treated_
             [[count(arm & (entry >= start)) for arm in stage] for start, stage in zip(starts, in_arm, strict=True)]
         ),
         returns=returns,
-        prompt_switches=prompt,
+        known=known[:, 0],
+        stayed=known[:, 1],
+        switched=known[:, 2],
+        switched_at_once=known[:, 3],
         influx=np.diff([[count(entry < start + n * INFLUX_SECONDS) for n in (-1, 0, 1)] for start in starts.tolist()]),
         rows=rows,
         treated_early=np.array(treated_early),
