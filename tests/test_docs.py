@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 from docs import make_reference
+from interference_cli.options.validation import options_for
 from tests.helpers import ROOT, SAMPLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,11 +34,13 @@ def test_the_python_examples_run(monkeypatch, capsys):
         assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", block)
 
 
-def test_the_config_example_is_valid(tmp_path):
+def test_the_config_examples_are_valid(tmp_path):
     from interference_cli.options.config import read_config
 
     (tmp_path / "ifx.toml").write_text(blocks(ROOT / "docs" / "input.md", "toml")[0])
     assert read_config(tmp_path / "ifx.toml", "screen")["unit_col"] == "member_id"
+    (tmp_path / "ifx.toml").write_text(blocks(ROOT / "docs" / "screening.md", "toml")[0])
+    assert len(options_for("screen", read_config(tmp_path / "ifx.toml", "screen")).schedule) == 3
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
