@@ -194,6 +194,10 @@ RAMPS = {
         FOUND,
         partial(market, units=3000, ramp=[10] * 7 + [50] * 7, lift=0.3, demand=[1, 1, 1, 1, 1, 0.7, 0.7] * 2),
     ),
+    "Fixed budget, in a shrinking market": (
+        FOUND,
+        partial(market, units=8000, ramp=WEEKS, lift=0.4, demand=0.93 ** np.arange(7)),
+    ),
     "A last stage at 98%": (FOUND, partial(crowding, units=5000, ramp=[5, 20, 50, 98], slope=0.6)),
     "Crowding and novelty, after a 0% stage": (
         FOUND,
@@ -231,6 +235,10 @@ RAMPS = {
         partial(crowding, units=20_000, ramp=WEEKS, slope=0, wobble=0.15),
     ),
     "Stages of 3, 7 and 14 days": (QUIET, partial(lengths, units=5000, ramp=[5, 20, 50], lift=0.15, days=[3, 7, 14])),
+    "Units churn, in weekly periods": (
+        QUIET,
+        partial(lengths, units=10_000, ramp=WEEKS, lift=0.6, days=7 * 0.92 ** np.arange(7)),
+    ),
     "Stages of 14 and 5 days": (QUIET, partial(lengths, units=10_000, ramp=[10, 30], lift=0.2, days=[14, 5])),
     "Autocorrelated days, treated 4 times as noisy": (
         NO_REJECTION,

@@ -36,7 +36,7 @@ def _found(result: Result) -> str:
     if result.support == "drift":
         return (
             "Possible interference: the effect moved between stages, so the usual read-out may misjudge the launch. "
-            "A drift alone is no proof: test with a graph, or with several periods of each allocation." + first
+            "A drift alone is no proof: test with a graph, or over more periods of each allocation." + first
         )
     finding = (
         "outcomes depend on neighbours' treatment"

@@ -242,8 +242,8 @@ def _log_line(logs: LogSummary) -> str:
     before = f", and {logs.events_before:,} from before the ramp make a covariate" if logs.events_before else ""
     look = f" This is look {logs.looks[0]} of {logs.looks[1]}." if logs.looks else ""
     return (
-        f"A {kind} ramp up to {logs.until}: {counted(logs.events_in_windows, 'event')} fall in windows of "
-        f"{length}{before}.{look}"
+        f"A {kind} ramp up to {logs.until}, measured by {', '.join(logs.metrics)}. "
+        f"Windows of {length} hold {counted(logs.events_in_windows, 'event')}{before}.{look}"
     )
 
 

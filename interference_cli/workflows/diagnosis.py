@@ -116,17 +116,18 @@ class Diagnosis:
             found.notices.append(Notice("carryover", causes.carryover_warning(tenure.own, carryover)))
         if not drifted:
             return
+        scale = rivals.change_of_scale(drift, self._growth[number], analysis.effects[number].lift, analysis.levels)
         calendar = rivals.calendar(drift, has_novelty)
         moves = analysis.census.moves
         has_churn = analysis.allocations.traffic_source == "inferred" and moves.gone.sum() > moves.joined.sum() / 10
         status = verdicts.calendar_status(
             calendar, drift.sign, steps_are_known=not (has_churn or analysis.allocations.creeps)
         )
-        if status == carryover == "found":
-            status = "open"  # novelty moves the effect between periods too, and only it sets cohorts apart
+        # Novelty moves the effect between periods too, and only it sets cohorts apart.
+        if status == "found" and (carryover == "found" or verdicts.steps_like_competition(scale)):
+            status = "open"
         found.add("calendar", status, causes.calendar(calendar, status), warns_if_found=True)
         found.add("carryover", carryover, causes.carryover(tenure, carryover))
-        scale = rivals.change_of_scale(drift, self._growth[number], analysis.effects[number].lift, analysis.levels)
         is_bent = analysis.options.transform in ("log1p", "winsorize")
         status = verdicts.scale_status(scale, has_novelty, is_bent)
         found.add("scale_shift", status, causes.scale_shift(scale, status, is_bent))

@@ -86,9 +86,28 @@ def scale_status(account: ScaleAccount, has_novelty: bool, is_bent: bool) -> Sta
         or account.spread_growth / move.seen.estimate < 0.2
     ):
         return "open"
+    if steps_like_competition(account):
+        return "open"  # whatever demand did besides
+    if account.at_steps and _falls_short_of_competition(account.at_steps):
+        return "found"  # the controls move all the time, as when units churn, and not with the steps
     if ends.seen.is_nonzero(DOUBTFUL) and _is_like_competition(ends, abs(ends.seen.estimate)):
         return "open"  # whatever happened in between
     return "open" if _is_like_competition(move, account.swing) else "found"
+
+
+def steps_like_competition(account: ScaleAccount) -> bool:
+    """Whether the controls jump at the steps as competition would have them, which no trend can account for."""
+    move = account.at_steps
+    if move is None or not _points_along(move.seen, math.copysign(1, move.competition), LEFT_OVER):
+        return False
+    return _is_like_competition(move, abs(move.seen.estimate))
+
+
+def _falls_short_of_competition(move: Move) -> bool:
+    sign, seen = math.copysign(1, move.competition), move.seen
+    shortfall = replace(seen, estimate=move.competition - seen.estimate)
+    would_show = _points_along(replace(seen, estimate=move.competition), sign, LEFT_OVER)
+    return would_show and _points_along(shortfall, sign, LEFT_OVER) and not _points_along(seen, sign, SEEN)
 
 
 def _is_like_competition(move: Move, size: float) -> bool:

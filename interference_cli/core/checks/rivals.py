@@ -47,6 +47,7 @@ class ScaleAccount:
     leftover_with_novelty: Difference | None  # were that lift to depend on time in treatment
     move: Move | None  # weighted as the drift is; None unless the mean is positive
     between_ends: Move | None  # from the lowest allocation to the highest alone
+    at_steps: Move | None  # at the ramp's steps, net of its trend between periods of one allocation, if there are any
     swing: float  # between the allocations in which the mean is lowest and highest
     spread_growth: float
 
@@ -136,7 +137,7 @@ def change_of_scale(drift: Drift, growth: Growth, lift: float, levels: Floats) -
         for groups in (model.cohort, model.tenure)
     )
     if not is_positive:
-        return ScaleAccount(share, leftover, with_novelty, None, None, 0.0, drift.caused_by(spread))
+        return ScaleAccount(share, leftover, with_novelty, None, None, None, 0.0, drift.caused_by(spread))
 
     def move(measure: Callable[[Floats], float]) -> Move:
         by_step = np.array([measure(model.stage > step) for step in range(len(growth.level))])
@@ -149,8 +150,28 @@ def change_of_scale(drift: Drift, growth: Growth, lift: float, levels: Floats) -
     between_ends = move(lambda values: by_allocation(values)[-1] - by_allocation(values)[0])
     swing = float(np.ptp(by_allocation(log_scale)))
     return ScaleAccount(
-        share, leftover, with_novelty, move(drift.caused_by), between_ends, swing, drift.caused_by(spread)
+        share,
+        leftover,
+        with_novelty,
+        move(drift.caused_by),
+        between_ends,
+        _at_steps(growth, lift, levels),
+        swing,
+        drift.caused_by(spread),
     )
+
+
+def _at_steps(growth: Growth, lift: float, levels: Floats) -> Move | None:
+    """Competition moves the controls when the allocation steps. Demand has no reason to wait for that."""
+    steps = np.sign(np.diff(levels))
+    between = growth.level[steps == 0]
+    if len(between) < 2:
+        return None
+    weights = np.where(steps == 0, -steps.sum() / len(between), steps)
+    # A step may fall on a Monday, so the largest move between periods is the yardstick, and not the usual one.
+    noise = np.maximum(growth.level_variance, ((between - between.mean()) ** 2).max())
+    seen = Difference(float(weights @ growth.level), math.sqrt(weights**2 @ noise), np.inf)
+    return Move(seen, float(steps @ -np.diff(np.log1p(lift * levels))))
 
 
 def _is_beyond_chance(chi_square: float, freedom: int, level: float = 0.01) -> bool:

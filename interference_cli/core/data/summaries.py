@@ -18,6 +18,7 @@ class GraphSummary:
 @dataclass(frozen=True, kw_only=True)
 class LogSummary:
     kind: str  # of the ramp: pass-fail or traffic
+    metrics: tuple[str, ...]  # each as NAME=definition
     assignment_rows: int
     event_rows: int
     events_in_windows: int

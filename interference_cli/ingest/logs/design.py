@@ -13,8 +13,9 @@ import numpy as np
 
 from interference_cli.core.arrays import Floats, Ints
 from interference_cli.errors import InputError
+from interference_cli.ingest.logs.jumps import waves_in
 from interference_cli.ingest.logs.sightings import SightingCounts
-from interference_cli.ingest.logs.timeline import Stage, label_of
+from interference_cli.ingest.logs.timeline import DAY, Stage, label_of
 
 
 class ContradictionError(Exception):
@@ -33,12 +34,13 @@ class Design:
         return bool((self.traffic[self.splits > 0] < 1).any())
 
 
-def design_of(counts: SightingCounts, stages: Sequence[Stage], activity: Sequence[float], source: str) -> Design:
-    """The design that fits the log. `activity` is the number of events around the start of each stage."""
+def design_of(counts: SightingCounts, stages: Sequence[Stage], activity: Ints, source: str) -> Design:
+    """The design that fits the log. `activity` is the number of events on each day of the ramp."""
     if counts.treated_early > max(20, counts.units[0, 1] / 20):
         raise ContradictionError(f"{int(counts.treated_early):,} units were treated before its first date")
     splits, traffic = _splits_and_traffic(counts, stages)
-    _require_influx(counts, traffic, activity)
+    _require_influx(counts, stages, traffic, activity)
+    _require_waves_scheduled(counts, stages, splits, activity)
     epochs, logs_changes = np.zeros(len(stages), dtype=np.intp), False
     for earlier, later in pairwise(number for number, stage in enumerate(stages) if 0 < stage.share < 1):
         # The arm that no unit should leave at this step, and the one that some do.
@@ -83,34 +85,50 @@ def _has_split(counts: SightingCounts, stage: int, split: float, arms: int = 2) 
 
 def _splits_and_traffic(counts: SightingCounts, stages: Sequence[Stage]) -> tuple[Floats, Floats]:
     shares = np.array([stage.share for stage in stages])
-    splits, pairs = shares.copy(), counts.units[:, :2]
-    partial = []
+    splits, traffic, unexplained = shares.copy(), np.ones(len(stages)), []
     for number, share in enumerate(shares):
         lists_changes_only = counts.switched[number].any() and not counts.stayed[number].any()
         if _has_split(counts, number, share) or lists_changes_only:
             continue
-        if counts.units[number, 2] and _has_split(counts, number, share, arms=3):
-            splits[number] = share * counts.units[number].sum() / pairs[number].sum()  # a third arm has its part of all
+        units = counts.units[number]
+        if units[2] and _has_split(counts, number, share, arms=3):
+            splits[number] = share * units.sum() / units[:2].sum()  # a third arm has its part of all
         else:
-            partial.append(number)
-    traffic = np.ones(len(stages))
-    if not partial:
+            unexplained.append(number)
+    if not unexplained:
         return splits, traffic
-    # A platform ramps traffic at one split, which the first stage at full traffic still has.
+    # Those must be stages of partial traffic. A platform keeps one split through all such stages, which the first at
+    # full traffic usually has too. A stage that fits both that split and its own share goes with the likelier.
+    split = _pooled_split(counts.units[unexplained])
+
+    def is_partial(number: int) -> bool:
+        units = counts.units[number]
+        is_likelier = _likelihood(units, split) > _likelihood(units, splits[number])
+        came_before = number < unexplained[0] and _has_split(counts, number, split)  # traffic starts small
+        return bool(0 < shares[number] < split - 1e-9 and (is_likelier or came_before))
+
+    partial = [number for number in range(len(stages)) if number in unexplained or is_partial(number)]
     following = next((n for n in range(partial[-1] + 1, len(stages)) if 0 < shares[n] < 1), None)
     seen = counts.units[partial].sum(axis=0)
-    split = (
-        splits[following]
-        if following
-        else 0.5
-        if _fits(seen[1], seen[:2].sum(), 0.5)
-        else seen[1] / max(seen[:2].sum(), 1)
-    )
+    is_continued = following is None or _fits(seen[1], seen[:2].sum(), splits[following])
+    split = splits[following] if following and is_continued else _pooled_split(counts.units[partial])
     traffic[partial] = shares[partial] / (split * seen[:2].sum() / max(seen.sum(), 1) or 1)
-    if not all(_has_split(counts, n, split) and 0 < traffic[n] < 1 and 0 < split < 1 for n in partial):
+    traffic[(traffic > 0.985) & (traffic < 1.05)] = 1
+    is_shown = is_continued or counts.influx[following][1] > 1.5 * counts.influx[following][0]
+    if not (is_shown and 0 < split < 1 and all(_has_split(counts, n, split) and 0 < traffic[n] <= 1 for n in partial)):
         raise ContradictionError(shares_found(counts, stages))
     splits[partial] = split
     return splits, traffic
+
+
+def _pooled_split(units: Ints) -> float:
+    control, treated = units[:, :2].sum(axis=0)
+    is_even = abs(treated - control) <= 4 * math.sqrt(treated + control) + 0.02 * (treated + control)
+    return 0.5 if is_even else float(treated / (treated + control))
+
+
+def _likelihood(units: Ints, split: float) -> float:
+    return float(units[1] * math.log(max(split, 1e-9)) + units[0] * math.log(max(1 - split, 1e-9)))
 
 
 def shares_found(counts: SightingCounts, stages: Sequence[Stage]) -> str:
@@ -123,22 +141,37 @@ def shares_found(counts: SightingCounts, stages: Sequence[Stage]) -> str:
     )
 
 
-def _require_influx(counts: SightingCounts, traffic: Floats, activity: Sequence[float]) -> None:
+def _require_influx(counts: SightingCounts, stages: Sequence[Stage], traffic: Floats, activity: Ints) -> None:
     """Refuse a ramp of traffic that brings no new units at any step: its log could be a steady test's."""
     rises = [number for number in range(1, len(traffic)) if traffic[number] > 1.2 * traffic[number - 1]]
     short = []
     for number in rises:
-        before, after = counts.influx[number]
+        (before, after), day = counts.influx[number], (stages[number].start - stages[0].start).days
         expected = (
             counts.influx[0, 1]
             * (traffic[number] - traffic[number - 1])
             / traffic[0]
-            * min(1, activity[number] / max(activity[0], 1))
+            * min(1, activity[day : day + 2].sum() / max(activity[:2].sum(), 1))
         )
         short.append(after - before + 3 * math.sqrt(before + after) < expected / 5)
     if short and all(short):
         treated = counts.units[:, 1].sum() / counts.units.sum()
         raise ContradictionError(f"it has {treated:.1%} treated throughout, and no wave of new units at the steps")
+
+
+def _require_waves_scheduled(counts: SightingCounts, stages: Sequence[Stage], splits: Floats, activity: Ints) -> None:
+    """Refuse a schedule that lacks a rise in traffic: a large wave of new units, without a like wave of events."""
+    steps = np.array([(stage.start - stages[0].start).days for stage in stages])
+    for day in waves_in(counts.by_day[: len(activity)]):
+        before, after = (slice(max(day - 2, 0), day), slice(day, day + 2))
+        surge, busier = (values[after].mean() / max(values[before].mean(), 1) for values in (counts.by_day, activity))
+        is_large = counts.by_day[after].sum() > max(50, counts.by_day[:2].sum() / 2) and surge > 3 * max(busier, 1)
+        is_even = abs(splits[np.searchsorted(steps, day, side="right") - 1] - 0.5) < 0.02
+        if day > 2 and is_large and is_even and np.abs(steps - day).min() > 1:
+            when = label_of(stages[0].start + day * DAY)
+            raise ContradictionError(
+                f"a wave of new units arrives around {when}, where it has no step, and {shares_found(counts, stages)}"
+            )
 
 
 def _require_every_change(counts: SightingCounts, splits: Floats, pair: tuple[int, int], source: str) -> None:

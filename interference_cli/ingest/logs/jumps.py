@@ -50,27 +50,29 @@ def guess_schedule(days: Sequence[date], counts: Ints) -> Guess:
     cuts = [0, *_share_jumps(treated, units, 0, len(days)), len(days)]
     # A lone day between two others is the one on which the step was made.
     cuts = [cut for place, cut in enumerate(cuts) if not (1 < place < len(cuts) - 1 and cut == cuts[place - 1] + 1)]
-    spans = [slice(start + (0 < start < stop - 2), stop) for start, stop in pairwise(cuts)]
-    steps = [
-        (days[cut], _rounded(treated[span].sum() / max(units[span].sum(), 1), units[span].max()))
-        for cut, span in zip(cuts, spans, strict=False)
-    ]
-    waves = [
-        day
-        for day in range(1, len(days))
-        if newcomers[day] > 1.8 * (usual := newcomers[max(0, day - 3) : day].max()) + 3 * usual**0.5 + 5
-    ]
-    waves = [day for day in waves if day - 1 not in waves]
-    if len(steps) > 1 or not waves:
-        return Guess(steps, False)
+    share = np.empty(len(days))
+    for start, stop in pairwise(cuts):
+        settled = slice(start + (0 < start < stop - 2), stop)
+        share[start:stop] = _rounded(treated[settled].sum() / max(units[settled].sum(), 1), units[settled].max()) / 100
+    # Where the split itself ramps, a wave of new units is more likely a campaign, unless the split was even until then.
+    waves = [day for day in waves_in(newcomers) if len(cuts) == 2 or share[day - 1] == 0.5]
+    if not waves:
+        return Guess([(days[cut], round(100 * share[cut], 2)) for cut in cuts[:-1]], False)
     if units.sum() > 1.5 * newcomers.sum():  # every visit is logged, so a day's units follow the traffic
         enrolled = np.array([units[start:stop].mean() for start, stop in pairwise([0, *waves, len(days)])])
     else:
         enrolled = np.cumsum([newcomers[0], *(newcomers[day] - newcomers[day - 1] for day in waves)]).astype(np.float64)
-    shares = enrolled / enrolled.max() * steps[0][1] / 100
-    return Guess(
-        [(days[day], _rounded(share, enrolled.max())) for day, share in zip([0, *waves], shares, strict=True)], True
-    )
+    starts = sorted({*waves, *(cut for cut in cuts[:-1] if cut == 0 or min(abs(cut - day) for day in waves) > 1)})
+    traffic = enrolled[np.searchsorted(waves, starts, side="right")] / enrolled.max()
+    reach = traffic * share[np.minimum(np.array(starts) + 1, len(days) - 1)]
+    return Guess([(days[day], _rounded(own, enrolled.max())) for day, own in zip(starts, reach, strict=True)], True)
+
+
+def waves_in(newcomers: Ints) -> list[int]:
+    """The days on which far more units are first seen than on any of the three before."""
+    usual = {day: newcomers[max(0, day - 3) : day].max() for day in range(1, len(newcomers))}
+    waves = [day for day, most in usual.items() if newcomers[day] > 1.8 * most + 3 * most**0.5 + 5]
+    return [day for day in waves if day - 1 not in waves]
 
 
 def _share_jumps(treated: Floats, units: Ints, start: int, stop: int) -> list[int]:

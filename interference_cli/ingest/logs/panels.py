@@ -12,13 +12,12 @@ from interference_cli.core.data.panel import Panel
 from interference_cli.ingest.logs.arms import drawn_arms
 from interference_cli.ingest.logs.columns import totals_of
 from interference_cli.ingest.logs.design import Design
+from interference_cli.ingest.logs.ratios import RatioSums, ratio_sums
 from interference_cli.ingest.logs.sightings import Sightings
 from interference_cli.ingest.logs.timeline import Window, intervals_of, seconds
 from interference_cli.ingest.values.ids import NO_KEY, KeyIndex
 from interference_cli.options.metrics import Metric, Term
 from interference_cli.scale.batches import Rows
-
-_ENOUGH_TREATED = 30  # units with a ratio's denominator, for their own mean to be its scale
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class PanelPlan:
 class PanelTally:
     counts: Counter[str]
     present: Ints  # units, by window
-    ratio_sums: Floats  # by ratio, arm and window: the units, those with a denominator, and the two totals
+    ratio_sums: RatioSums
 
 
 def assemble_panel(
@@ -85,7 +84,7 @@ def assemble_panel(
     if attributes is not None and described is not None:
         counts["undescribed"] = int(np.count_nonzero(described[units] < 0))
         panel = _with_attributes(panel, attributes, described[units])
-    return panel, PanelTally(counts, present.sum(axis=1), _ratio_sums(panel, plan.metrics))
+    return panel, PanelTally(counts, present.sum(axis=1), ratio_sums(panel, plan.metrics))
 
 
 def _places(keys: Ints, wanted: Ints, pieces: int) -> Ints:
@@ -157,51 +156,3 @@ def _with_attributes(panel: Panel, attributes: Panel, places: Ints) -> Panel:
         name: aligned(arrays[name]) for name in ("categories", "strata", "focal", "groups", "traits") if name in arrays
     }
     return replace(panel, covariates=np.vstack([aligned(attributes.covariates), panel.covariates]), **own)
-
-
-def _ratios(metrics: Sequence[Metric]) -> list[tuple[int, int]]:
-    """The places of each ratio's numerator and denominator among a panel's outcomes."""
-    tops = [place for place, metric in enumerate(metrics) if metric.bottom]
-    return [(top, len(metrics) + number) for number, top in enumerate(tops)]
-
-
-def _ratio_sums(panel: Panel, metrics: Sequence[Metric]) -> Floats:
-    return np.array(
-        [
-            [
-                np.stack(
-                    [
-                        np.sum(values, axis=1, where=arm)
-                        for values in (arm, panel.outcomes[bottom] != 0, *panel.outcomes[[top, bottom]])
-                    ],
-                    axis=1,
-                )
-                for arm in (panel.present & ~panel.treated, panel.treated)
-            ]
-            for top, bottom in _ratios(metrics)
-        ]
-    )
-
-
-def with_ratios_linearised(panel: Panel, plan: PanelPlan, sums: Floats) -> Panel:
-    """The panel with each ratio as one number per unit, by the delta method. `sums` are all pieces' `ratio_sums`.
-
-    With R the controls' ratio in a window, that number is R + (numerator - R denominator) / the treated units' mean
-    denominator. Its mean is R among the controls, and the treated units' own ratio among them.
-    """
-    outcomes, covariates, count = panel.outcomes.copy(), panel.covariates.copy(), len(plan.metrics)
-    first_baseline = len(covariates) - len(outcomes)
-    for (top, bottom), (control, treated) in zip(_ratios(plan.metrics), sums, strict=True):
-        both = control + treated
-        reference = np.where(control[:, 3:] != 0, control, both)
-        scaled_by = np.where((treated[:, 1:2] >= _ENOUGH_TREATED) & (treated[:, 3:] != 0), treated, both)
-        ratio = reference[:, 2] / np.where(reference[:, 3] != 0, reference[:, 3], np.inf)
-        scale = scaled_by[:, 0] / np.where(scaled_by[:, 3] != 0, scaled_by[:, 3], np.inf)
-        outcomes[top] = ratio[:, None] + (outcomes[top] - ratio[:, None] * outcomes[bottom]) * scale[:, None]
-        if plan.baseline:
-            covariates[first_baseline + top] -= ratio[0] * covariates[first_baseline + bottom]
-    return replace(
-        panel,
-        outcomes=outcomes[:count],
-        covariates=covariates[: first_baseline + count] if plan.baseline else covariates,
-    )

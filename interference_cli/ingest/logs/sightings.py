@@ -44,7 +44,7 @@ class Sightings:
 class SightingCounts:
     """Arrays by arm have the control first."""
 
-    units: Ints  # by stage and arm, the other arms last
+    units: Ints  # by stage and arm, the other arms last; not those seen in both arms
     newcomers: Ints  # the same, of the units that no earlier stage saw
     returns: Ints  # by stage, arm in the last stage that had both, and arm in this one
     known: Ints  # by stage and the arm in which units were last seen, however long before
@@ -52,6 +52,7 @@ class SightingCounts:
     switched: Ints  # in the other
     switched_at_once: Ints  # and on its first day only
     influx: Ints  # by stage: the units first seen in the two days before its start, and in the two after
+    by_day: Ints  # the units first seen on each day of the ramp
     rows: Ints  # not enrolled, before the ramp, and after `until`
     treated_early: Ints  # units, before the ramp
     controls_lost: Ints  # units seen both as controls and in another arm
@@ -132,12 +133,13 @@ def _counted(sightings: Sightings, stages: Sequence[Stage], rows: Ints, treated_
         switched = last_seen & only[later, ::-1]
         kinds = last_seen, last_seen & only[later], switched, switched & (parts[later, 1::-1] == HEAD)
         known[later] = [[count(arm) for arm in kind] for kind in kinds]
+    in_one = np.concatenate([only, in_arm[:, 2:]], axis=1)
     entry = sightings.first.min(axis=0)
     starts = seconds(stage.start for stage in stages).astype(np.int64)
     return SightingCounts(
-        units=np.array([[count(arm) for arm in stage] for stage in in_arm]),
+        units=np.array([[count(arm) for arm in stage] for stage in in_one]),
         newcomers=np.array(
-            [[count(arm & (entry >= start)) for arm in stage] for start, stage in zip(starts, in_arm, strict=True)]
+            [[count(arm & (entry >= start)) for arm in stage] for start, stage in zip(starts, in_one, strict=True)]
         ),
         returns=returns,
         known=known[:, 0],
@@ -145,6 +147,7 @@ def _counted(sightings: Sightings, stages: Sequence[Stage], rows: Ints, treated_
         switched=known[:, 2],
         switched_at_once=known[:, 3],
         influx=np.diff([[count(entry < start + n * INFLUX_SECONDS) for n in (-1, 0, 1)] for start in starts.tolist()]),
+        by_day=np.bincount((entry - starts[0]) // 86_400, minlength=(stages[-1].stop - stages[0].start).days + 2),
         rows=rows,
         treated_early=np.array(treated_early),
         controls_lost=np.array(count(sightings.in_other_arm & in_arm[:, 0].any(axis=0))),

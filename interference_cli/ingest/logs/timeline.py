@@ -82,9 +82,13 @@ def covered_days(days: Counter[date]) -> tuple[date, date]:
     return busy[0], busy[-1] + DAY if busy[-1] + DAY in days else busy[-1]
 
 
+def days_in(windows: Sequence[Window]) -> set[date]:
+    return {(window.start + n * DAY).date() for window in windows for n in range((window.stop - window.start).days)}
+
+
 def silent_days(days: Counter[date], windows: Sequence[Window]) -> list[date]:
     """The days inside the windows on which a busy log has no row at all."""
-    inside = {(window.start + n * DAY).date() for window in windows for n in range((window.stop - window.start).days)}
+    inside = days_in(windows)
     return sorted(inside - days.keys()) if inside and median(days[day] for day in inside) >= 100 else []
 
 

@@ -128,9 +128,10 @@ def _windows_in(spans: dict[int, Stage], length: timedelta | None) -> list[Windo
     compared = [span for span in spans.values() if 0 < span.share < 1 and span.stop - span.start >= DAY]
     if not compared:
         return []
-    if len({span.share for span in compared if span.stop - span.start >= WEEK}) >= min(
-        2, len({span.share for span in compared})
-    ):
+    any_length, five_days, a_week = (
+        {span.share for span in compared if span.stop - span.start >= days * DAY} for days in (1, 5, 7)
+    )
+    if a_week == five_days and len(a_week) >= min(2, len(any_length)):
         weeks = 1
         while len(windows := _tiled(spans, weeks * WEEK)) > MAX_STAGES:
             weeks += 1
@@ -138,7 +139,7 @@ def _windows_in(spans: dict[int, Stage], length: timedelta | None) -> list[Windo
     # As many stages as can be, but not at the price of windows that are under half of what two stages would allow.
     by_length = sorted(compared, key=lambda span: span.stop - span.start, reverse=True)
     runner_up = next((span for span in by_length if span.share != by_length[0].share), by_length[0])
-    second = runner_up.stop - runner_up.start
+    second = min(runner_up.stop - runner_up.start, WEEK)
     shortest = [span for span in by_length if span.stop - span.start >= second / 2][-1]
     length = min((shortest.stop - shortest.start).days, 7) * DAY
     windows = []

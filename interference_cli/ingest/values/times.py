@@ -10,7 +10,7 @@ from interference_cli.ingest.values.ids import as_text, refuse_first
 from interference_cli.ingest.values.numbers import NULL_WORDS
 
 NO_TIME = 0
-_LAST = 2**32 - 1  # a time is 32 bits. Placeholders such as 0001-01-01 and 9999-12-31 are moved to the ends
+_LAST = 4_200_000_000  # a time is 32 bits. Placeholders such as 0001-01-01 and 9999-12-31 are moved to the ends
 _TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 _FORMS = "Export times as 2026-03-02 14:00:00, with or without an offset, or as epoch seconds to nanoseconds."
 _WRITTEN = (
@@ -66,12 +66,13 @@ def _localised(naive: pl.Series, zone: str) -> pl.Series:
 
 
 def _from_numbers(values: pl.Series, zone: str) -> Times:
-    """Epoch numbers, whose size tells their unit for any time from 1973 to 5138; or dates written as 20260302."""
+    """Epoch numbers, whose size tells their unit for any time from 1973 on; or times written like 20260302140000."""
     numbers = values if values.dtype == pl.Int64 else values.cast(pl.Float64).fill_nan(None)
-    if numbers.count() and numbers.is_between(19_000_101, 99_991_231).all():
-        days = numbers.cast(pl.Int64).cast(pl.String).str.to_datetime("%Y%m%d", time_unit="ms", strict=False)
-        refuse_first(days.is_null() & numbers.is_not_null(), values, "bad_time", f"which is no date. {_FORMS}")
-        return _times(_localised(days, zone), True)
+    for form, shift in (("%Y%m%d", 1), ("%Y%m%d%H%M%S", 10**6)):
+        if numbers.count() and numbers.is_between(19_000_101 * shift, 99_991_232 * shift).all():
+            naive = numbers.cast(pl.Int64).cast(pl.String).str.to_datetime(form, time_unit="ms", strict=False)
+            refuse_first(naive.is_null() & numbers.is_not_null(), values, "bad_time", f"which is no date. {_FORMS}")
+            return _times(_localised(naive, zone), shift == 1)
     refuse_first((numbers > 0) & (numbers < 10**8), values, "bad_time", f"which is too small for a time. {_FORMS}")
     if values.dtype == pl.Float32:
         refuse_first(values.is_not_null(), values, "bad_time", f"a time rounded to single precision. {_FORMS}")

@@ -112,6 +112,8 @@ def test_without_a_schedule_the_error_has_one_to_paste(kind):
         ("pass-fail", "2026-03-02=10,2026-03-19=25,2026-03-30=50", "2026-03-16=25"),
         ("pass-fail", "2026-03-02=10,2026-03-16=25", "2026-03-30=50"),
         ("pass-fail", "2026-03-16=25,2026-03-30=50", "treated before its first date"),
+        ("traffic", "2026-03-02=50", "wave of new units"),
+        ("traffic", "2026-03-02=10,2026-03-16=25,2026-04-06=50", "wave of new units arrives around 2026-03-30"),
         ("traffic", "2026-03-02=20,2026-03-16=50,2026-03-30=100", "against 100%"),
     ],
 )
@@ -179,4 +181,34 @@ def test_gaps_in_the_export_are_pointed_out():
     assert "2026-03-18" in message(
         screened(events=lambda frame: frame.filter(time.dt.date() != date(2026, 3, 18))), "silent_days"
     )
-    assert "assignments_end_early" in codes(screened(assignments=lambda frame: frame.filter(time < date(2026, 4, 5))))
+    assert "silent_days" in codes(screened(assignments=lambda frame: frame.filter(time < date(2026, 4, 11))))
+    with pytest.raises(ifx.InputError, match="no row on '2026-04-02'"):
+        screened(assignments=lambda frame: frame.filter(~time.is_between(date(2026, 4, 2), date(2026, 4, 10))))
+
+
+def test_traffic_that_is_then_rolled_out():
+    given = logs("traffic", 10_000)
+    given["assignments"] = given["assignments"].with_columns(
+        pl.when(time >= date(2026, 4, 6)).then(1).otherwise(arm).alias("variation_id")
+    )
+    schedule = given["schedule"] + ",2026-04-06=100"
+    with pytest.raises(ifx.UsageError, match=f"--schedule {schedule}$"):
+        ifx.screen(**given | {"schedule": None})
+    assert ifx.screen(**given | {"schedule": schedule}, permutations=99).inputs[0].logs.kind == "traffic"
+
+
+@pytest.mark.parametrize(("units", "ramp"), [(3000, (10, 25, 45)), (500, (1, 25, 50))])
+def test_a_stage_that_fits_both_kinds_goes_with_the_others(units, ramp):
+    frame = prepared(**simulated(3, units, ramp_kind="traffic", ramp=ramp))
+    assert frame["ifx_traffic"].unique().sort().to_list() == [2 * percent for percent in ramp]
+
+
+def test_a_steady_lift_in_a_ratio_is_no_drift():
+    def p_value(seed):
+        given = simulated(seed, 3000, ramp_kind="traffic", effect="steady")
+        arms = given["assignments"].unique("user_id", keep="first").select(unit, arm, since=time)
+        events = given["events"].join(arms, "user_id", "left", maintain_order="left")
+        given["events"] = events.with_columns(pl.col("value") * (1 + (arm * (time >= pl.col("since"))).fill_null(0)))
+        return ifx.horizontal(**given, metric="basket=sum:value/count", permutations=39, threads=1).results[0].p_value
+
+    assert_valid([p_value(seed) for seed in range(15)])

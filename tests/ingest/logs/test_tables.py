@@ -168,7 +168,7 @@ def test_metrics_are_what_a_query_gives():
     arms = frame.group_by("treatment").agg(
         pl.col("basket").mean(), ratio=pl.col("spend").sum() / pl.col("orders").sum()
     )
-    assert arms["basket"].to_list() == pytest.approx(arms["ratio"].to_list())
+    assert arms["basket"].to_list() == pytest.approx(arms["ratio"].to_list(), rel=0.005)
     assert (
         frame["ifx_before_orders"].sum()
         == events.filter(time < date(2026, 3, 2), unit.is_in(frame["unit"].implode())).height

@@ -21,6 +21,7 @@ def seconds(values, zone="Europe/Berlin", name="time"):
         datetime(2026, 3, 2, 14, 4, 5, 999_000),
         *(SECONDS * 10**digits for digits in (0, 3, 6, 9)),
         SECONDS + 0.75,
+        20260302140405,
         str(SECONDS * 1000),
         "2026-03-02 14:04:05",
         "2026-03-02T13:04:05.123456789Z",
@@ -54,7 +55,7 @@ def test_a_column_named_utc_is_in_utc():
 
 
 def test_placeholders_fall_outside_every_window():
-    assert seconds(["0001-01-01 00:00:00", "9999-12-31 00:00:00"], "UTC") == [1, 2**32 - 1]
+    assert seconds(["0001-01-01 00:00:00", "9999-12-31 00:00:00"], "UTC") == [1, 4_200_000_000]
 
 
 @pytest.mark.parametrize("value", ["03/02/2026", "2026-02-30", "2026-03-02 14:04 PST", "yesterday", 46083, 20261340])
