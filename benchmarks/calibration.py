@@ -8,6 +8,7 @@ import polars as pl
 from scipy import sparse
 
 import interference_cli as ifx
+from benchmarks import estimates
 from benchmarks.logs import log_table, looks_table, message_table
 from benchmarks.measure import real_data, table_head, table_row
 from benchmarks.ramps import RAMPS, meets_its_aim
@@ -106,29 +107,38 @@ def null_trial(number, exposure):
         plain + treated * noise * (np.sqrt(3) - 1),
     ]
     panel = Panel.of(treated, np.array(outcomes), world.covariates)
-    tests = (("horizontal", None), ("horizontal", exposure), ("vertical", exposure))
-    return np.array([p_values(test, panel, graph, OPTIONS, number) for test, graph in tests]).T
+    tests = (
+        ("horizontal", None, OPTIONS),
+        ("horizontal", exposure, OPTIONS),
+        ("vertical", exposure, OPTIONS),
+        ("vertical", exposure, estimates.LARGE_SAMPLE),
+    )
+    return np.array([p_values(test, panel, graph, options, number) for test, graph, options in tests]).T
 
 
 def level_table(runner):
     found = rates(run_trials(runner, null_trial, 2000, exposure_on(swarthmore(runner), "fraction")))
-    table_head("No interference, on Swarthmore", "Horizontal", "Horizontal with the graph", "Vertical")
+    table_head(
+        "No interference, on Swarthmore", "Horizontal", "Horizontal with the graph", "Vertical", "`--focal none`"
+    )
     for name, row in zip(NULLS, found, strict=True):
         table_row(name, *(f"{rate:.1%}" for rate in row))
 
 
-def retail_trial(number, outcome, shares, before):
+def retail_trial(number, outcome, shares, before, exposure):
     treated = models.random_assignment(outcome.shape[1], shares, np.random.default_rng([2, number]))
     plain, adjusted = Panel.of(treated, outcome), Panel.of(treated, outcome, before)
     runs = ((plain, OPTIONS), (adjusted, OPTIONS), (plain, replace(OPTIONS, preset="paper", statistic="trend")))
-    return [p_values("horizontal", panel, None, options, number)[0] for panel, options in runs]
+    large_sample = p_values("vertical", plain, exposure, estimates.LARGE_SAMPLE, number)[0]
+    return [*(p_values("horizontal", panel, None, options, number)[0] for panel, options in runs), large_sample]
 
 
 def retail_table(runner):
     panel = pl.read_csv(real_data("online_retail", "panel.csv")).sort("experiment", "unit")
     spend = panel["outcome"].to_numpy().reshape(11, -1)
     before = panel["pre_spend"].to_numpy()[None, : spend.shape[1]]
-    table_head("Fake ramps on retail spend", "Default", "With `pre_spend`", "Pairs, time null alone")
+    table_head("Fake ramps on retail spend", "Default", "With `pre_spend`", "Pairs, time null alone", "`--focal none`")
+    exposure = exposure_on(models.network(spend.shape[1], 10, np.random.default_rng(0)), "fraction")
     for name, months, shares in (
         ("Months 2 and 11, 1% to 5%", [[2], [11]], [0.01, 0.05]),
         ("Months 5 and 6, 10% to 25%", [[5], [6]], [0.1, 0.25]),
@@ -141,7 +151,7 @@ def retail_table(runner):
             name,
             *(
                 f"{rate:.1%}"
-                for rate in rates(run_trials(runner, retail_trial, 2000, outcome, np.array(shares), before))
+                for rate in rates(run_trials(runner, retail_trial, 2000, outcome, np.array(shares), before, exposure))
             ),
         )
 
@@ -231,6 +241,10 @@ TABLES = {
     "ramps": ramp_table,
     "villages": village_table,
     "printed": printed_table,
+    "launch": lambda runner: estimates.launch_table(runner, swarthmore(runner)),
+    "outside": estimates.outside_table,
+    "selection": lambda runner: estimates.selection_table(runner, swarthmore(runner)),
+    "large-sample": lambda runner: estimates.large_sample_table(runner, swarthmore(runner)),
     "logs": log_table,
     "messages": message_table,
     "looks": looks_table,

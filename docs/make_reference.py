@@ -20,6 +20,7 @@ SHORT = {
     "vertical": "v",
     "aggregate": "a",
     "screen": "s",
+    "estimate": "e",
     "prepare": "p",
     "logs": "logs",
     "data": "data",
@@ -28,6 +29,18 @@ SHORT = {
 }
 # Keys that results saved by the first release lack.
 ADDED = {"reach", "support", "open_causes", "checks", "blind_spots", "competition_drift", "note", "logs"}
+ADDED |= {
+    "readout",
+    "direct",
+    "spillover",
+    "launch",
+    "gap_at_launch",
+    "percent_of",
+    "conclusion",
+    "rests_on",
+    "cautions",
+    "by_exposure",
+}
 
 
 def cli_reference():
@@ -46,9 +59,9 @@ def cli_reference():
                 key = "DATA..." if parameter.name == "data" else spelling, parameter.help
                 sections.setdefault(parameter.rich_help_panel, {}).setdefault(key, []).append(SHORT[name])
     lines += [
-        "Below, h, v, a, s and p stand for `horizontal`, `vertical`, `aggregate`, `screen` and `prepare`.",
-        " `--no-NAME` turns",
-        "off a switch that a config file turned on. `ifx --install-completion` sets up shell completion.",
+        "Below, h, v, a, s, e and p stand for `horizontal`, `vertical`, `aggregate`, `screen`, `estimate` and",
+        "`prepare`. `--no-NAME` turns off a switch that a config file turned on. `ifx --install-completion` sets up",
+        "shell completion.",
     ]
     for title, options in sections.items():
         lines += ["", f"## {title}", "", "| Option | Commands | Meaning |", "| --- | --- | --- |"]
@@ -102,7 +115,9 @@ def json_schema():
         "required": ["schema_version"],
         "oneOf": [
             document(
-                ["horizontal", "vertical", "aggregate", "screen"], results=report["results"], inputs=report["inputs"]
+                ["horizontal", "vertical", "aggregate", "screen", "estimate"],
+                results=report["results"],
+                inputs=report["inputs"],
             ),
             document(
                 ["prepare"],

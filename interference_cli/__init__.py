@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from interference_cli.api import aggregate, horizontal, prepare, screen, vertical
+from interference_cli.api import aggregate, estimate, horizontal, prepare, screen, vertical
 from interference_cli.errors import IfxError, InputError, NotTestableError, UsageError
 from interference_cli.version import __version__
 
@@ -23,6 +23,7 @@ __all__ = [
     "VerticalSample",
     "__version__",
     "aggregate",
+    "estimate",
     "horizontal",
     "prepare",
     "screen",

@@ -27,6 +27,7 @@ __all__ = [
     'VerticalSample',
     '__version__',
     'aggregate',
+    'estimate',
     'horizontal',
     'prepare',
     'screen',
@@ -95,7 +96,7 @@ def aggregate(
     caliper: float | None = None,
     controls: int | Literal['all'] | None = None,
     match_on_edges: bool | None = False,
-    focal: Literal['designed', 'random'] | None = None,
+    focal: Literal['designed', 'random', 'none'] | None = None,
     focal_col: str | None = None,
     allocation: float | None = None,
     permutations: int | None = 1999,
@@ -160,7 +161,8 @@ def aggregate(
         caliper: The largest Mahalanobis distance in a match.
         controls: Controls per treated unit. Default: all; 1 in the paper.
         match_on_edges: Match only units that are neighbours.
-        focal: How focal units are chosen. Default: by preset. One of: designed, random.
+        focal: How focal units are chosen; none for a large-sample test with no split. Default: by preset. One of:
+            designed, random, none.
         focal_col: A 0/1 column of focal units, fixed before assignment.
         allocation: One stage only: redraw treatments with this known probability.
         permutations: Permutations per test.
@@ -170,6 +172,108 @@ def aggregate(
         end: For logs: one look a day, and the last on this date.
         repeats: Splits or matchings to merge.
         merge: Twice the mean, twice the median, or R times the least. One of: mean, median, bonferroni.
+        threads: Cores to use. Default: all.
+        memory_limit: Spill to disk to stay under this, such as 4GB.
+        scratch: Where to spill. Default: the temporary folder.
+        scheduler: Run on this Dask cluster; local starts one for the run.
+        config: A TOML file of options.
+    """
+
+def estimate(
+    data: _Data | Sequence[_Data] | None = None,
+    *,
+    exp: str | float | date | Iterable[str | float | date] | None = None,
+    outcome: str | Iterable[str] | None = ('outcome',),
+    covariates: str | Iterable[str] | None = (),
+    unit_col: str | None = None,
+    experiment_col: str | None = None,
+    treatment_col: str | None = None,
+    treated: str | float | None = None,
+    control: str | float | None = None,
+    where: str | Sequence[str] | Mapping[str, object] | None = (),
+    strata: str | None = None,
+    cluster_col: str | None = None,
+    missing: Literal['drop', 'zero', 'error'] | None = 'drop',
+    duplicates: Literal['error', 'sum', 'mean'] | None = 'error',
+    decimal: Literal['point', 'comma'] | None = None,
+    transform: Literal['none', 'log1p', 'winsorize', 'relative'] | None = 'none',
+    planned: str | float | Iterable[str | float] | None = None,
+    traffic: str | float | Iterable[str | float] | None = None,
+    assignments: _Data | Sequence[_Data] | None = (),
+    events: _Data | Sequence[_Data] | None = (),
+    attributes: _Data | Sequence[_Data] | None = (),
+    schedule: str | Sequence[str] | Mapping[Any, float] | None = None,
+    metric: str | Sequence[str] | Mapping[str, str] | None = (),
+    time_col: str | None = None,
+    timezone: str | None = None,
+    window: str | timedelta | None = None,
+    until: str | date | None = None,
+    edges: _Graph | Sequence[_Graph] | None = (),
+    directed: bool | None = False,
+    bipartite: bool | None = False,
+    source_col: str | None = None,
+    target_col: str | None = None,
+    weight_col: str | None = None,
+    group_col: str | None = None,
+    similar_on: str | Iterable[str] | None = (),
+    neighbors: int | None = None,
+    threshold: float | None = None,
+    exposure: Literal['fraction', 'count', 'weighted', 'two-hop'] | Callable[..., Any] | None = 'fraction',
+    permutations: int | None = 1999,
+    seed: int | None = 0,
+    alpha: float | None = 0.05,
+    steady: bool | None = False,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+    scratch: str | PathLike[str] | None = None,
+    scheduler: str | None = None,
+    config: str | PathLike[str] | None = None,
+) -> Report:
+    """Return a report of the usual read-out, the direct effect, the spillover and the effect at full launch.
+
+    Args:
+        exp: Stages to use, by their label in the experiment column. Default: all.
+        outcome: Outcome columns; with logs, which metrics to use.
+        covariates: Columns fixed before the ramp began.
+        unit_col: The unit's id. Default: unit.
+        experiment_col: The stage. Default: experiment.
+        treatment_col: The arm. Default: treatment.
+        treated: The treated arm's label.
+        control: The control arm's label.
+        where: Use only these rows. Repeatable.
+        strata: Match and permute only inside this column's values.
+        cluster_col: For a ramp randomised by cluster: analyse the clusters' means.
+        missing: What to do about missing outcomes and rows. One of: drop, zero, error.
+        duplicates: What to do about several rows per unit and stage. One of: error, sum, mean.
+        decimal: The decimal mark, where text leaves it open. One of: point, comma.
+        transform: The scale to test on. One of: none, log1p, winsorize, relative.
+        planned: Planned treated percentages, checked against the data.
+        traffic: The percentage of all units that is enrolled in each stage. Default: inferred from the rows.
+        assignments: In place of DATA: a log with rows of unit, time and arm.
+        events: Rows of unit, time and values. Repeatable.
+        attributes: A row per unit, with its covariates, strata and groups.
+        schedule: From each date or instant, this percentage of all units is treated.
+        metric: Also count or any, with :KIND after it for one kind of event, or a ratio A/B. Repeatable. Default: the
+            sum of value, else the count.
+        time_col: The time. Default: timestamp, or another usual name.
+        timezone: The zone of days, and of times that carry no offset. Default: UTC.
+        window: The length of the compared windows. Default: a week, where the stages allow.
+        until: Where the logs stop being complete. Default: the start of their last day.
+        edges: An edge list. Repeat it to compare graphs.
+        directed: The row a,b says that b's treatment may affect a, not the reverse.
+        bipartite: Edges join units to items; units that share an item are neighbours.
+        source_col: The edge list's first end; with --bipartite, the unit.
+        target_col: The edge list's second end; with --bipartite, the item.
+        weight_col: The edge list's weights, for --exposure weighted.
+        group_col: Units with the same value are neighbours.
+        similar_on: Units close on these are neighbours.
+        neighbors: With --similar-on: join the K nearest. Default: 10.
+        threshold: With --similar-on: join from this similarity up.
+        exposure: How neighbours' treatments add up. One of: fraction, count, weighted, two-hop.
+        permutations: Permutations per test.
+        seed: Seeds every random choice.
+        alpha: The false-alarm rate to allow.
+        steady: Without a graph: assume that nothing but the ramp moved the metric.
         threads: Cores to use. Default: all.
         memory_limit: Spill to disk to stay under this, such as 4GB.
         scratch: Where to spill. Default: the temporary folder.
@@ -406,7 +510,7 @@ def screen(
     caliper: float | None = None,
     controls: int | Literal['all'] | None = None,
     match_on_edges: bool | None = False,
-    focal: Literal['designed', 'random'] | None = None,
+    focal: Literal['designed', 'random', 'none'] | None = None,
     focal_col: str | None = None,
     allocation: float | None = None,
     permutations: int | None = 1999,
@@ -469,7 +573,8 @@ def screen(
         caliper: The largest Mahalanobis distance in a match.
         controls: Controls per treated unit. Default: all; 1 in the paper.
         match_on_edges: Match only units that are neighbours.
-        focal: How focal units are chosen. Default: by preset. One of: designed, random.
+        focal: How focal units are chosen; none for a large-sample test with no split. Default: by preset. One of:
+            designed, random, none.
         focal_col: A 0/1 column of focal units, fixed before assignment.
         allocation: One stage only: redraw treatments with this known probability.
         permutations: Permutations per test.
@@ -529,7 +634,7 @@ def vertical(
     exposure: Literal['fraction', 'count', 'weighted', 'two-hop'] | Callable[..., Any] | None = 'fraction',
     preset: Literal['default', 'paper'] | None = 'default',
     statistic: Literal['trend', 'did', 'adjusted-did', 'correlation', 'anova', 'score', 'regression'] | Callable[..., Any] | None = None,
-    focal: Literal['designed', 'random'] | None = None,
+    focal: Literal['designed', 'random', 'none'] | None = None,
     focal_col: str | None = None,
     allocation: float | None = None,
     permutations: int | None = 1999,
@@ -587,7 +692,8 @@ def vertical(
         preset: Our stronger tests, or the published algorithms. One of: default, paper.
         statistic: Horizontal: trend, did, adjusted-did, correlation, anova. Vertical: score, regression, correlation.
             Default: by preset.
-        focal: How focal units are chosen. Default: by preset. One of: designed, random.
+        focal: How focal units are chosen; none for a large-sample test with no split. Default: by preset. One of:
+            designed, random, none.
         focal_col: A 0/1 column of focal units, fixed before assignment.
         allocation: One stage only: redraw treatments with this known probability.
         permutations: Permutations per test.

@@ -103,6 +103,15 @@ def screen(data: Any = None, **options: Any) -> "Report":
 
 
 @_with_keywords
+def estimate(data: Any = None, **options: Any) -> "Report":
+    """Return a report of the usual read-out, the direct effect, the spillover and the effect at full launch."""
+    settings = _options("estimate", options)
+    from interference_cli.workflows.estimate import run_estimate
+
+    return run_estimate(data, settings)
+
+
+@_with_keywords
 def prepare(**options: Any) -> "pl.DataFrame":
     """Return the long table that the other functions make of logs. What it leaves out is counted in a warning."""
     settings = _options("prepare", options)

@@ -155,3 +155,54 @@ def every_role_arrangement(sets, y):
 
 def exact_p(observed, values):
     return np.mean(np.asarray(values) >= observed * (1 - 1e-9))
+
+
+def launch_fit(weights, w, x, y, strata):
+    """The launch effect, its variance, and the large-sample test's z, from dense matrices and a loop per sum.
+
+    `weights` turns treatments into exposures. The fit is two-step: plain, and then with the stages weighted.
+    """
+    units, stages = w.shape
+    levels = (strata[:, None] == np.unique(strata)).astype(float)
+    sizes = levels @ levels.sum(axis=0)
+    stratum_mean = levels @ np.linalg.pinv(levels)
+    centred, h, expected = w - stratum_mean @ w, weights @ w, weights @ stratum_mean @ w
+    usual = expected.mean(axis=1, keepdims=True)
+    traits = [np.ones((units, 1))] + ([(usual - usual.mean()) / usual.std()] if usual.std() > 1e-9 else [])
+    # Each term: its regressor, its instrument, and the factors of own treatment and of neighbours' in that instrument.
+    nothing = np.zeros(w.shape)
+    terms = [(w * trait, centred * trait, trait + nothing, nothing) for trait in traits]
+    terms += [(h, h - expected, nothing, nothing + 1), (w * h, centred * h, expected, centred)]
+
+    def partial(values):
+        degree = (weights != 0).sum(axis=1)
+        fixed = [np.column_stack([levels, x, degree, expected[:, k]]) for k in range(stages)]
+        return np.column_stack(
+            [v - own @ np.linalg.pinv(own, 1e-10) @ v for v, own in zip(values.T, fixed, strict=True)]
+        )
+
+    def fitted(used):
+        regressors, inverse = [partial(term[0]) for term in terms[:used]], np.eye(stages)
+        for is_first in (True, False):
+            slopes = np.array([[np.sum(term[1] @ inverse * regressor) for regressor in regressors] for term in terms])
+            beta = np.linalg.solve(slopes[:used], [np.sum(term[1] @ inverse * partial(y)) for term in terms[:used]])
+            left = partial(y) - np.tensordot(beta, regressors, 1)
+            inverse = np.linalg.inv(left.T @ left / units) if is_first else inverse
+        return beta, slopes, left @ inverse
+
+    def variance(combination, r):
+        own, factor = (sum(c * term[part] for c, term in zip(combination, terms, strict=True)) * r for part in (2, 3))
+        pull = own + weights.T @ factor
+        pull -= stratum_mean @ pull
+        total = sum((centred[j] @ pull[j] * sizes[j] / (sizes[j] - 1)) ** 2 for j in range(units))
+        for i, j in zip(*np.nonzero(weights), strict=True):
+            total += weights[i, j] * weights[j, i] * (factor[i] @ centred[j]) * (factor[j] @ centred[i])
+        return total
+
+    beta, slopes, r = fitted(len(terms))
+    full = weights.sum(axis=1).mean()
+    wanted = np.array([1, *[0] * (len(traits) - 1), full, full])
+    launch = wanted @ beta, variance(np.linalg.solve(slopes.T, wanted), r)
+    _, slopes, r = fitted(used := len(traits))
+    combination = [*-np.linalg.solve(slopes[:used].T, slopes[used]), 1, 0]
+    return *launch, np.sum(terms[used][1] * r) / variance(combination, r) ** 0.5

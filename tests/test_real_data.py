@@ -68,3 +68,9 @@ def test_villages_treated_at_two_rates_need_their_strata(real_data):
     )
     assert "--strata" in plain.reason
     assert stratified.reason is None
+
+
+def test_the_published_spillover_of_election_observers(real_data):
+    folder = real_data / "ghana"
+    options = {"edges": folder / "edges_5km.csv", "exposure": "count", "strata": "constituency", "focal": "none"}
+    assert ifx.vertical(folder / "units.csv", **options).results[0].p_value == pytest.approx(0.047, abs=0.005)

@@ -27,7 +27,9 @@ def run(invocation: Invocation) -> int:
     with computing(invocation):
         outputs = checked_outputs(invocation, invocation.output)
         report = _report(invocation)
-    untested = all(result.p_value is None for result in report.results)
+    untested = all(
+        (result.conclusion if report.command == "estimate" else result.p_value) is None for result in report.results
+    )
     error = {"code": report.results[0].error or "nothing_testable", "message": _untested_message(report)}
     document = strict_json(report.to_dict() | ({"error": error} if untested else {}))
     print_result(invocation, document, report.warnings, partial(_show, invocation, report))

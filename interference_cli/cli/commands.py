@@ -94,6 +94,18 @@ def _screen(invocation: Invocation) -> int:
 
 @register(
     app,
+    "estimate",
+    "ifx estimate ramp.parquet --edges friends.csv",
+    "ifx estimate ramp.parquet --group-col market --output launch.html",
+    "ifx estimate weekly.parquet --steady",
+)
+def _estimate(invocation: Invocation) -> int:
+    """How large will the effect be at full launch?"""
+    return _test(invocation)
+
+
+@register(
+    app,
     "prepare",
     "ifx prepare --assignments seen.csv --events orders.csv --output ramp.parquet \\\n    --schedule "
     "2026-03-02=10,2026-03-16=50 --metric revenue=sum:amount",

@@ -13,6 +13,7 @@ from typer.core import TyperCommand
 from interference_cli.options.declarations import (
     DECLARATIONS,
     GENERATING,
+    REPORTING,
     TESTING,
     defaults_for,
     flag,
@@ -22,7 +23,7 @@ from interference_cli.options.declarations import (
 
 _LISTS = ("A,B", "COLS", "NAMES")  # metavars of comma-separated options, which may also be given several times
 OUTPUT_SUFFIXES = {
-    **dict.fromkeys(TESTING, (".json", ".html", ".md", ".csv", ".txt")),
+    **dict.fromkeys(REPORTING, (".json", ".html", ".md", ".csv", ".txt")),
     "prepare": (".parquet", ".csv"),
     "data": (".parquet", ".csv"),
     "logs": (".csv",),

@@ -61,6 +61,30 @@ class Evidence:
 
 
 @dataclass(frozen=True)
+class LargeSampleEvidence(Evidence):
+    """Evidence with no redraws: its one distribution holds only the observed z."""
+
+    overall_p: float = 1.0
+    exposure_p: float = 1.0
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        return {"spillover": self.exposure_p}
+
+    @property
+    def p_value(self) -> float:
+        return self.overall_p
+
+    @property
+    def smallest_p(self) -> float:
+        return 0.0
+
+    @property
+    def z(self) -> float:
+        return float(self.main[0])
+
+
+@dataclass(frozen=True)
 class OutcomeEvidence:
     """One run's evidence on one outcome. Its graphs share one split or matching, and the same permutations."""
 

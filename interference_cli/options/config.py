@@ -50,7 +50,14 @@ def read_config(path: Path, command: str) -> dict[str, Any]:
     shared = _checked(table, [*DECLARATIONS, *OUTPUT_KEYS], path)
     own = {name: _checked(keys, [*names_for(name), *OUTPUT_KEYS], path) for name, keys in sections.items()}
     # What describes real data says nothing about simulated data, so generators read their own table alone.
-    applies = [] if command in GENERATING else [*names_for(command), *(OUTPUT_KEYS if command in TESTING else ())]
+    applies = (
+        []
+        if command in GENERATING
+        else [
+            *names_for(command),
+            *(OUTPUT_KEYS if command in TESTING else ("json", "quiet") if command == "estimate" else ()),
+        ]
+    )
     return {name: value for name, value in shared.items() if name in applies} | own.get(command, {})
 
 

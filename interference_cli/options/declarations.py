@@ -23,7 +23,7 @@ Decimal = Literal["point", "comma"]
 Transform = Literal["none", "log1p", "winsorize", "relative"]
 Exposure = Literal["fraction", "count", "weighted", "two-hop"]
 Matching = Literal["random", "nearest", "optimal"]
-Focal = Literal["designed", "random"]
+Focal = Literal["designed", "random", "none"]
 Merge = Literal["mean", "median", "bonferroni"]
 RampKind = Literal["pass-fail", "traffic"]
 Effect = Literal["none", "steady", "novelty", "market"]
@@ -37,10 +37,11 @@ STATISTICS = {
 MAX_PERMUTATIONS = 1_000_000
 
 TESTING = ("horizontal", "vertical", "aggregate", "screen")
-READING = (*TESTING, "aa", "prepare")
+REPORTING = (*TESTING, "estimate")
+READING = (*REPORTING, "aa", "prepare")
 GENERATING = ("data", "power", "logs")
 COMMANDS = (*READING, *GENERATING)
-_ANALYSING = (*TESTING, "aa")
+_ANALYSING = (*REPORTING, "aa")
 _HORIZONTAL = ("horizontal", "aggregate", "screen", "aa")
 _VERTICAL = ("vertical", "aggregate", "screen")
 _RUNNING = (*_ANALYSING, "power")
@@ -107,11 +108,15 @@ class Options:
     decimal: Decimal | None = _choice(None, READING, Decimal, "The decimal mark, where text leaves it open.")
     transform: Transform = _choice("none", _ANALYSING, Transform, "The scale to test on.")
     planned: tuple[float, ...] | None = _option(
-        None, TESTING, parse.number_list(parse.percent), "A,B", "Planned treated percentages, checked against the data."
+        None,
+        REPORTING,
+        parse.number_list(parse.percent),
+        "A,B",
+        "Planned treated percentages, checked against the data.",
     )
     traffic: tuple[float, ...] | None = _option(
         None,
-        TESTING,
+        REPORTING,
         parse.number_list(parse.percent),
         "A,B",
         "The percentage of all units that is enrolled in each stage. Default: inferred from the rows.",
@@ -165,30 +170,34 @@ class Options:
 
     # The graph
     edges: tuple[Any, ...] = _option(
-        (), (*TESTING, *_MODELS), parse.graphs, "FILE", "An edge list. Repeat it to compare graphs.", repeatable=True
+        (), (*REPORTING, *_MODELS), parse.graphs, "FILE", "An edge list. Repeat it to compare graphs.", repeatable=True
     )
-    directed: bool = _switch((*TESTING, *_MODELS), "The row a,b says that b's treatment may affect a, not the reverse.")
-    bipartite: bool = _switch(TESTING, "Edges join units to items; units that share an item are neighbours.")
-    source_col: str | None = _column((*TESTING, *_MODELS), "The edge list's first end; with --bipartite, the unit.")
-    target_col: str | None = _column((*TESTING, *_MODELS), "The edge list's second end; with --bipartite, the item.")
-    weight_col: str | None = _column(TESTING, "The edge list's weights, for --exposure weighted.")
-    group_col: str | None = _column((*TESTING, "prepare"), "Units with the same value are neighbours.")
+    directed: bool = _switch(
+        (*REPORTING, *_MODELS), "The row a,b says that b's treatment may affect a, not the reverse."
+    )
+    bipartite: bool = _switch(REPORTING, "Edges join units to items; units that share an item are neighbours.")
+    source_col: str | None = _column((*REPORTING, *_MODELS), "The edge list's first end; with --bipartite, the unit.")
+    target_col: str | None = _column((*REPORTING, *_MODELS), "The edge list's second end; with --bipartite, the item.")
+    weight_col: str | None = _column(REPORTING, "The edge list's weights, for --exposure weighted.")
+    group_col: str | None = _column((*REPORTING, "prepare"), "Units with the same value are neighbours.")
     similar_on: tuple[str, ...] = _option(
-        (), (*TESTING, "prepare"), parse.names, "COLS", "Units close on these are neighbours."
+        (), (*REPORTING, "prepare"), parse.names, "COLS", "Units close on these are neighbours."
     )
     neighbors: int | None = _option(
-        None, TESTING, parse.integer(1, 1000), "K", "With --similar-on: join the K nearest. Default: 10."
+        None, REPORTING, parse.integer(1, 1000), "K", "With --similar-on: join the K nearest. Default: 10."
     )
     threshold: float | None = _option(
-        None, TESTING, parse.number(1e-6, 1, closed=True), "S", "With --similar-on: join from this similarity up."
+        None, REPORTING, parse.number(1e-6, 1, closed=True), "S", "With --similar-on: join from this similarity up."
     )
     exposure: Exposure | Callable[..., Any] = _choice(
-        "fraction", TESTING, Exposure, "How neighbours' treatments add up.", or_callable=True
+        "fraction", REPORTING, Exposure, "How neighbours' treatments add up.", or_callable=True
     )
 
     # The test
     test: Test | None = _choice(None, ("aggregate",), Test, "The test to repeat.")
-    preset: Preset = _choice("default", _RUNNING, Preset, "Our stronger tests, or the published algorithms.")
+    preset: Preset = _choice(
+        "default", (*TESTING, "aa", "power"), Preset, "Our stronger tests, or the published algorithms."
+    )
     statistic: str | Callable[..., Any] | None = _option(
         None,
         ("horizontal", "vertical", "aggregate", "aa"),
@@ -205,7 +214,12 @@ class Options:
         None, _HORIZONTAL, parse.count_or_all, "N|all", "Controls per treated unit. Default: all; 1 in the paper."
     )
     match_on_edges: bool = _switch(("horizontal", "aggregate", "screen"), "Match only units that are neighbours.")
-    focal: Focal | None = _choice(None, _VERTICAL, Focal, "How focal units are chosen. Default: by preset.")
+    focal: Focal | None = _choice(
+        None,
+        _VERTICAL,
+        Focal,
+        "How focal units are chosen; none for a large-sample test with no split. Default: by preset.",
+    )
     focal_col: str | None = _column((*_VERTICAL, "prepare"), "A 0/1 column of focal units, fixed before assignment.")
     allocation: float | None = _option(
         None, _VERTICAL, parse.number(0, 1), "P", "One stage only: redraw treatments with this known probability."
@@ -219,6 +233,7 @@ class Options:
     end: str | None = _option(
         None, (*TESTING, "prepare"), times.instant, "DATE", "For logs: one look a day, and the last on this date."
     )
+    steady: bool = _switch(("estimate",), "Without a graph: assume that nothing but the ramp moved the metric.")
 
     # Many tests
     repeats: int = _option(20, ("aggregate",), parse.integer(1, 1000), "R", "Splits or matchings to merge.")

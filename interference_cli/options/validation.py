@@ -109,6 +109,26 @@ def _conflicts(command: str, o: Options) -> list[tuple[Any, str]]:
         (o.assignments and not o.events, "--assignments needs --events, the table that the outcomes come from."),
         (o.end and not o.assignments, "--end is for logs. With a long file, count the looks with --look K/N."),
         (o.end and o.look, "Give --look or --end, not both."),
+        (o.steady and o.graph_count, "--steady is for ramps without a graph, whose estimate needs no such assumption."),
+        (
+            o.steady and o.transform == "relative",
+            "--steady needs the metric's own level, which --transform relative removes.",
+        ),
+        (
+            command == "estimate" and callable(o.exposure),
+            "estimate needs a built-in --exposure, which adds up linearly.",
+        ),
+        (
+            o.focal == "none"
+            and (o.statistic not in (None, "score") or callable(o.exposure) or o.allocation or o.preset == "paper"),
+            "--focal none has its own statistic, and takes no other, no custom exposure, no --allocation and no "
+            "--preset paper.",
+        ),
+        (o.focal == "none" and o.graph_count > 1, "--focal none tests one graph at a time."),
+        (
+            o.focal == "none" and command == "aggregate",
+            "--focal none draws nothing, so there is nothing to repeat. Use vertical.",
+        ),
         (o.by and o.each, "Give --by or --each, not both."),
         (
             set(o.outcome) & {*o.covariates, *o.similar_on, o.strata, o.group_col, o.focal_col},

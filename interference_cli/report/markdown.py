@@ -35,6 +35,12 @@ def render(report: Report, command_line: str) -> str:
         blocks += [_table(wording.stage_grid(result, level))] if result.stages else []
         blocks.append("\n".join(f"- {label}: {escaped(value)}" for label, value in wording.facts(result, level)))
         blocks += [_table(wording.checklist_grid(result))] if result.checks else []
+        if result.conclusion or result.gap_at_launch:
+            blocks += [
+                _table(wording.size_grid(result, level)),
+                f"**{escaped(result.conclusion)}**" if result.conclusion else "",
+            ]
+            blocks.append("\n".join(f"- {label}: {escaped(value)}" for label, value in wording.size_facts(result)))
     lists = {
         "Not tested": [f"{wording.title(r)}: {r.reason}" for r in report.results if r.reason and r not in featured],
         "Warnings": [wording.warning_line(notice) for notice in report.warnings],

@@ -78,6 +78,25 @@ class Check:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Size:
+    """An effect in the metric's units, with its interval if it has one."""
+
+    estimate: float
+    low: float | None
+    high: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExposureBin:
+    """The mean outcome of one arm's units with about this exposure."""
+
+    treated: bool
+    exposure: float
+    mean: float
+    standard_error: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Result:
     outcome: str
     test: str
@@ -117,6 +136,16 @@ class Result:
     blind_spots: tuple[str, ...] = ()
     competition_drift: float | None = None
     note: str | None = None
+    readout: Size | None = None
+    direct: Size | None = None
+    spillover: Size | None = None
+    launch: Size | None = None
+    gap_at_launch: Size | None = None
+    percent_of: float | None = None  # the control mean, where a share of it means something
+    conclusion: str | None = None
+    rests_on: str | None = None
+    cautions: tuple[Notice, ...] = ()
+    by_exposure: tuple[ExposureBin, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,7 @@ from matplotlib.ticker import PercentFormatter
 
 from interference_cli.errors import printable
 from interference_cli.report.model import Result
-from interference_cli.report.wording import number
+from interference_cli.report.wording import named_sizes, number
 
 BLUE, RED, GREY = "#2563a8", "#c0392b", "#9aa5b1"
 _SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
@@ -47,13 +47,17 @@ def image_bytes(figure: Figure, kind: str) -> bytes:
 
 
 def inline_figures(result: Result, level: str) -> list[str]:
-    """SVG elements for a page: the effect by stage, and the permutation distribution."""
+    """SVG elements for a page: the effect by stage, the permutation distribution, and the sizes of the effects."""
     drawings: list[Callable[[Axes], None]] = []
     if any(stage.difference_in_means is not None for stage in result.stages):
         draw_stages = draw_windows if _has_windows(result) else draw_effects
         drawings.append(lambda axes: draw_stages(axes, result, level))
     if result.histogram and result.observed is not None:
         drawings.append(lambda axes: draw_distribution(axes, result))
+    if result.by_exposure:
+        drawings.append(lambda axes: draw_exposure(axes, result))
+    if result.launch or result.gap_at_launch:
+        drawings.append(lambda axes: draw_sizes(axes, result, level))
     elements = []
     with styled():
         for draw in drawings:
@@ -140,6 +144,40 @@ def draw_windows(axes: Axes, result: Result, level: str) -> None:
         title=f"Effect by window, with {level} intervals",
         xlabel="Window, under its share of all units treated",
         ylabel="Difference in means",
+    )
+
+
+def draw_exposure(axes: Axes, result: Result) -> None:
+    for arm, name, colour, marker in ((True, "Treated", RED, "o"), (False, "Control", BLUE, "s")):
+        points = [point for point in result.by_exposure if point.treated == arm]
+        exposures, means, errors = (
+            np.array([getattr(point, key) for point in points]) for key in ("exposure", "mean", "standard_error")
+        )
+        axes.errorbar(exposures, means, errors, color=colour, marker=marker, markersize=4, capsize=2, label=name)
+    axes.margins(y=0.25)
+    axes.legend(loc="upper center", ncols=2, borderaxespad=0)
+    axes.grid(axis="y", alpha=0.25)
+    axes.set(
+        title="Outcome by exposure, with standard errors",
+        xlabel="Exposure to treated neighbours",
+        ylabel="Outcome, net of stage",
+    )
+
+
+def draw_sizes(axes: Axes, result: Result, level: str) -> None:
+    sizes = named_sizes(result)
+    for place, (name, size) in enumerate(sizes.items()):
+        margin = None if size.high is None else size.high - size.estimate
+        colour = {"Usual read-out": BLUE, "Full launch": RED}.get(name, GREY)
+        axes.errorbar(size.estimate, place, xerr=margin, color=colour, marker="o", capsize=4)
+    axes.axvline(0, color=GREY, linewidth=1)
+    axes.set_yticks(range(len(sizes)), list(sizes))
+    axes.locator_params("x", nbins=5)
+    axes.grid(axis="x", alpha=0.25)
+    axes.set(
+        ylim=(len(sizes) - 0.5, -0.5),
+        title=f"Read-out and launch, with {level} intervals",
+        xlabel="Effect on the outcome",
     )
 
 

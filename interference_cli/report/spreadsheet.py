@@ -8,10 +8,13 @@ from typing import Any
 from interference_cli.errors import printable
 from interference_cli.report.model import Report
 
+_SIZES = ("readout", "direct", "spillover", "launch")
 _COLUMNS = (
     *("rank", "ramp", "outcome", "verdict", "p_value", "p_adjusted", "reject", "z", "test", "statistic", "preset"),
     *("permutations", "units", "drift", "drift_low", "drift_high", "detectable_drift", "diagnostics", "next_step"),
     *("support", "open_causes", "blind_spots"),
+    *(f"{size}{end}" for size in _SIZES for end in ("", "_low", "_high")),
+    "conclusion",
 )
 
 
@@ -34,8 +37,9 @@ def table(rows: Iterable[Mapping[str, Any]]) -> str:
 def render(report: Report) -> str:
     rows = []
     for result in report.to_dict()["results"]:
-        drift = result["drift"] or {}
-        result |= {"drift": drift.get("estimate"), "drift_low": drift.get("low"), "drift_high": drift.get("high")}
+        for key in ("drift", *_SIZES):
+            size = result[key] or {}
+            result |= {key: size.get("estimate"), f"{key}_low": size.get("low"), f"{key}_high": size.get("high")}
         result |= {key: " ".join(result[key]) for key in ("diagnostics", "open_causes", "blind_spots")}
         rows.append({column: result[column] for column in _COLUMNS})
     return table(rows)

@@ -62,9 +62,9 @@ def show(report: Report, console: Console, config: str | None = None) -> None:
         console.print(text(line, "dim"))
     is_table = report.command == "screen" and len(report.results) > 1
     for result in [] if is_table else report.results:
-        for part in _section(result, wording.confidence(report), console.options.ascii_only):
+        for part in _section(result, report, console.options.ascii_only):
             console.print(Padding(part, (1, 0, 0, 0), expand=False))
-    if len(report.results) > 1:
+    if len(report.results) > 1 and report.command != "estimate":
         verdict, sentence = wording.headline(report)
         console.print()
         console.print(grid_table(wording.ranking_grid(report), [wording.tone(r) for r in report.results]))
@@ -92,10 +92,14 @@ def _next_steps(report: Report) -> Iterator[tuple[str, str]]:
         yield ("#" + ",".join(numbers) if len(numbers) <= 3 else f"{len(numbers)} rows"), advice
 
 
-def _section(result: Result, level: str, ascii_only: bool) -> Iterator[RenderableType]:
+def _section(result: Result, report: Report, ascii_only: bool) -> Iterator[RenderableType]:
+    level = wording.confidence(report)
     yield text(f"Outcome: {result.outcome}", "bold")
     if result.stages:
         yield grid_table(wording.stage_grid(result, level))
+    if report.command == "estimate" and result.conclusion:
+        yield from _sizes(result, level)
+        return
     if lines := wording.facts(result, level):
         yield labelled(lines)
     if result.histogram and result.observed is not None:
@@ -103,6 +107,16 @@ def _section(result: Result, level: str, ascii_only: bool) -> Iterator[Renderabl
     if result.checks:
         yield grid_table(wording.checklist_grid(result))
     yield text(result.next_step, f"bold {_STYLES[wording.tone(result)]}")
+    if result.launch or result.gap_at_launch:
+        yield from _sizes(result, level)
+
+
+def _sizes(result: Result, level: str) -> Iterator[RenderableType]:
+    yield grid_table(wording.size_grid(result, level))
+    if lines := wording.size_facts(result):
+        yield labelled(lines)
+    if result.conclusion:
+        yield text(result.conclusion, "bold")
 
 
 def _histogram(histogram: Histogram, observed: float, ascii_only: bool) -> Text:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from interference_cli.core.data.summaries import LogSummary
 from interference_cli.core.notice import Notice
 from interference_cli.errors import counted
-from interference_cli.report.model import GRAVEST_FIRST, Check, RampSummary, Report, Result
+from interference_cli.report.model import GRAVEST_FIRST, Check, RampSummary, Report, Result, Size
 
 # By tone: the verdict, with a finding that rests on a drift alone and a test of little power set apart.
 VERDICTS = {
@@ -36,7 +36,7 @@ CAUSES = {
     "differential_missingness": "Uneven drop-out",
     "absent_rows": "Absent rows",
 }
-TEXT_COLUMNS = ("Rival cause", "Status", "Why", "Stage", "Ramp", "Outcome", "Verdict", "Test")
+TEXT_COLUMNS = ("Effect", "Rival cause", "Status", "Why", "Stage", "Ramp", "Outcome", "Verdict", "Test")
 MERGE_RULES = {"mean": "twice the mean", "median": "twice the median", "bonferroni": "Bonferroni"}
 
 Grid = tuple[list[str], list[list[str]]]  # headings and rows
@@ -48,6 +48,13 @@ def number(value: float | None, signed: bool = False) -> str:
         return "-"
     sign = "+" if signed else ""
     return f"{value:{sign},.0f}" if 100 <= abs(value) < 1e9 else f"{value:{sign}#.3g}" if value else "0"
+
+
+def percentage(value: float | None, base: float) -> str:
+    if value is None:
+        return "-"
+    percent = 100 * value / base
+    return f"{percent:+z,.{0 if abs(percent) >= 100 else 1 if abs(percent) >= 0.5 else 2}f}%"
 
 
 def probability(p: float | None) -> str:
@@ -104,7 +111,10 @@ def title(result: Result) -> str:
 
 def subtitle(report: Report) -> str:
     settings = report.settings
-    parts = [f"ifx {report.command}", f"{settings['preset']} preset" if "preset" in settings else "saved results"]
+    parts = [
+        f"ifx {report.command}",
+        *([f"{settings['preset']} preset"] if "preset" in settings else ["saved results"] * ("results" in settings)),
+    ]
     parts += [f"{settings['transform']} scale"] if settings.get("transform", "none") != "none" else []
     parts += [f"seed {settings['seed']}"] if "seed" in settings else []
     looks = f" over {settings['look'][1]} looks" if settings.get("look") else ""
@@ -131,14 +141,46 @@ def stage_grid(result: Result, level: str) -> Grid:
     return headings, rows
 
 
+def size_grid(result: Result, level: str) -> Grid:
+    """A row for each size that the result has."""
+    base, sizes = result.percent_of, named_sizes(result)
+    rows = [[name, number(size.estimate, signed=True), interval(size.low, size.high)] for name, size in sizes.items()]
+    if not base:
+        return ["Effect", "Estimate", f"{level} interval"], rows
+    for row, size in zip(rows, sizes.values(), strict=True):
+        bounds = "-" if size.low is None else f"{percentage(size.low, base)} to {percentage(size.high, base)}"
+        row += [percentage(size.estimate, base), bounds]
+    return ["Effect", "Estimate", f"{level} interval", "Relative", f"{level} interval"], rows
+
+
+def named_sizes(result: Result) -> dict[str, Size]:
+    sizes = {
+        "Usual read-out": result.readout,
+        "Gap at 100%": result.gap_at_launch,
+        "Direct": result.direct,
+        "Spillover": result.spillover,
+        "Full launch": result.launch,
+    }
+    return {name: size for name, size in sizes.items() if size}
+
+
+def size_facts(result: Result) -> list[tuple[str, str]]:
+    """What the sizes rest on, and what speaks against them, as labelled lines."""
+    return [
+        *([("Assumes", result.rests_on)] if result.rests_on else []),
+        *(("Caution", c.message) for c in result.cautions),
+    ]
+
+
 def _why(check: Check, result: Result) -> str:
     """A check's detail, without the fix if the result's advice gives that already."""
     return check.detail.partition(". ")[0] + "." if check.detail[1:] == (result.reason or "")[1:] else check.detail
 
 
 def warnings_beside(report: Report, shown: Sequence[Result]) -> list[Notice]:
-    """The warnings that the checklists of the `shown` results do not say word for word."""
+    """The warnings that the `shown` results do not say word for word."""
     said = {(result.outcome, check.detail) for result in shown for check in result.checks}
+    said |= {(result.outcome, caution.message) for result in shown for caution in result.cautions}
     return [notice for notice in report.warnings if (notice.outcome, notice.message) not in said]
 
 
@@ -149,7 +191,15 @@ def checklist_grid(result: Result) -> Grid:
 
 def ranking_grid(report: Report) -> Grid:
     named = len({result.ramp for result in report.results}) > 1
-    headings = ["#", *(["Ramp"] if named else []), "Outcome", "Verdict", "p adj.", "z", "Drift"]
+    launches = any(result.launch for result in report.results)
+    headings = [
+        "#",
+        *(["Ramp"] if named else []),
+        "Outcome",
+        "Verdict",
+        "p adj.",
+        *(["Read-out", "Launch"] if launches else ["z", "Drift"]),
+    ]
     rows = [
         [
             str(result.rank or place),
@@ -157,12 +207,24 @@ def ranking_grid(report: Report) -> Grid:
             result.outcome,
             VERDICTS[tone(result)],
             probability(result.p_adjusted),
-            "-" if result.z is None else f"{result.z:z.1f}",
-            number(result.drift.estimate if result.drift else None, signed=True),
+            *(_short(size, result) for size in (result.readout, result.launch) if launches),
+            *(
+                []
+                if launches
+                else [
+                    "-" if result.z is None else f"{result.z:z.1f}",
+                    number(result.drift.estimate if result.drift else None, signed=True),
+                ]
+            ),
         ]
         for place, result in enumerate(report.results, 1)
     ]
     return headings, rows
+
+
+def _short(size: Size | None, result: Result) -> str:
+    estimate = size.estimate if size else None
+    return percentage(estimate, result.percent_of) if result.percent_of else number(estimate, signed=True)
 
 
 def facts(result: Result, level: str) -> list[tuple[str, str]]:
@@ -185,13 +247,22 @@ def facts(result: Result, level: str) -> list[tuple[str, str]]:
     if result.observed is not None:
         score = "" if result.z is None else f", z = {result.z:z.1f}"
         lines.append(
-            ("Statistic", f"{result.statistic} = {result.observed:.4g}{score}, {result.permutations:,} permutations")
+            (
+                "Statistic",
+                f"{result.statistic} = {result.observed:.4g}{score}, {result.permutations:,} permutations"
+                if result.permutations
+                else score[2:],
+            )
         )
     parts = {"horizontal": result.p_horizontal, "vertical": result.p_vertical}
     if None in parts.values():
         parts = {"time": result.p_time, "role": result.p_role, "spillover": result.p_spillover}
     known = [f"{name} {probability(p)}" for name, p in parts.items() if p is not None]
-    text = probability(result.p_value) + (f" ({', '.join(known)})" if len(known) > 1 else "")
+    text = probability(result.p_value) + (
+        f" ({', '.join(known)})"
+        if len(known) > 1 or (known and result.p_spillover not in (None, result.p_value))
+        else ""
+    )
     lines.append(
         (
             "p-value",

@@ -35,6 +35,9 @@ class Analysis:
     exposures: "Held[Sequence[Exposure]] | None" = None
     uneven_presence: bool = False
     listed: Listed | None = None
+    # A traffic ramp from logs counts a unit from the window after its first, so a stage's exposures lack some of
+    # the next one's treatments, which weights across stages would then set against them.
+    enrols_late: bool = False
 
     @classmethod
     def of_panel(cls, test: Test, options: Options, panel: Panel, exposures: Sequence["Exposure"] | None) -> "Analysis":
@@ -51,6 +54,10 @@ class Analysis:
         return "column" if self.options.focal_col else self.options.focal or ("random" if self.is_paper else "designed")
 
     @property
+    def is_large_sample(self) -> bool:
+        return self.test == "vertical" and self.focal == "none"
+
+    @property
     def controls(self) -> int | str:
         return self.options.controls or (1 if self.is_paper else "all")
 
@@ -62,6 +69,8 @@ class Analysis:
 
     @property
     def method(self) -> str:
+        if self.is_large_sample:
+            return "vertical, large-sample: no split, and not exact"
         if not self.is_paper:
             return f"{self.test}, default preset"
         count = len(self.stages)
@@ -124,6 +133,16 @@ class Analysis:
         return select(self.shards, self.census, stages, self.options.transform, presence)
 
     @cached_property
+    def horizontal(self) -> "Analysis | None":
+        """The horizontal analysis of the same ramp, if it has one."""
+        if self.test == "horizontal":
+            return self
+        try:
+            return replace(self, test="horizontal", options=replace(self.options, statistic=None)).prepare()
+        except NotTestableError:
+            return None
+
+    @cached_property
     def whole_strata(self) -> Shards:
         return self.census.keeping_strata_whole(self.shards)
 
@@ -140,13 +159,20 @@ class Analysis:
         return self
 
     def evidence(
-        self, seed: int, permutations: int, outcomes: Sequence[int] | None = None, spillover: bool = True
+        self, seed: int, permutations: int, outcomes: Sequence[int] | None = None, beside_other: bool = False
     ) -> list[OutcomeEvidence]:
-        """One run's evidence on each outcome. `spillover` is off where the vertical test runs beside this one."""
+        """One run's evidence on each outcome. `beside_other` leaves out what the other kind of test covers."""
         chosen = range(len(self.selection.outcomes)) if outcomes is None else outcomes
         selection = replace(
             self.selection, outcomes=tuple(chosen), transforms=tuple(self.selection.transforms[n] for n in chosen)
         )
+        if self.is_large_sample:
+            from interference_cli.core.vertical.large_sample import large_sample_test
+
+            whole = self.shards.whole
+            return self.shards.runner.call(
+                large_sample_test, whole, selection, self.exposures, not beside_other, not self.enrols_late
+            )
         if self.test == "vertical":
             return self._vertical(selection, self.statistic, self.focal, seed, permutations, self.options.allocation)
         options, controls = self.options, self.controls
@@ -160,7 +186,7 @@ class Analysis:
         if not self.is_paper:
             shares = [self.allocations.as_seen_in(own, self.stages) for own in shares]
         drift = horizontal_test(self.shards, self.census, selection, shares, self.exposures, spec)
-        if not spillover or self.exposures is None or self.is_paper or self.statistic != "trend":
+        if beside_other or self.exposures is None or self.is_paper or self.statistic != "trend":
             return drift
         scores = self._vertical(selection, "score", "designed", seed, permutations, None)
         return list(map(with_spillover, drift, scores))

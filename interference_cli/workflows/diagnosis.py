@@ -46,7 +46,7 @@ class RampChecks:
 
 
 @dataclass
-class _Findings:
+class Findings:
     checks: list[Check] = field(default_factory=list)
     notices: list[Notice | None] = field(default_factory=list)
 
@@ -65,7 +65,7 @@ class Diagnosis:
 
     def applied_to(self, result: Result, number: int, smallest_p: float) -> tuple[Result, list[Notice]]:
         """The result with its diagnostics and checks, and its warnings. `number` is its outcome's."""
-        analysis, found = self.analysis, _Findings()
+        analysis, found = self.analysis, Findings()
         census, labels = analysis.census, [stage.label for stage in result.stages]
         present, treated = census.present[analysis.stages], census.treated[analysis.stages]
         loss = diagnostics.uneven_loss(analysis.effects[number], labels, present, treated)
@@ -76,6 +76,8 @@ class Diagnosis:
             )
             if analysis.test == "horizontal":
                 self._check_drift(result, number, found)
+            elif analysis.is_large_sample:  # which sees a drift too
+                found.checks += self.rivals_of_any_drift(number).checks
             self._check_randomisation(number, found)
             self._check_gaps(result, number, loss, found)
             found.notices += [diagnostics.heavy_tail(analysis.effects[number], labels), *self._size_notices(result)]
@@ -99,16 +101,33 @@ class Diagnosis:
     def _growth(self) -> list[Growth]:
         return growth_of(self.analysis.shards, self.analysis.selection)
 
-    def _check_drift(self, result: Result, number: int, found: _Findings) -> None:
+    @cached_property
+    def horizontal(self) -> "Diagnosis | None":
+        """The diagnosis of the same ramp's drift, if it can have one."""
+        other = self.analysis.horizontal
+        return self if other is self.analysis else Diagnosis(other, self.ramp) if other else None
+
+    @cached_property
+    def drifts(self) -> list[rivals.Drift | None]:
+        return [rivals.Drift.of(CohortModel.best_for(cohorts), self.analysis.levels) for cohorts in self._cohorts]
+
+    def rivals_of_any_drift(self, number: int) -> Findings:
+        """The rival causes of a drift that no horizontal test was run for, if there is one."""
+        found = Findings()
+        if self.horizontal and (drift := self.horizontal.drifts[number]):
+            self.horizontal._check_rivals(drift, number, drift.fit.value.is_nonzero(self.analysis.options.alpha), found)
+        return found
+
+    def _check_drift(self, result: Result, number: int, found: Findings) -> None:
         if not result.sizes["sets_across_allocations"]:
             found.add("same_allocation", "found", causes.SAME_ALLOCATION, warns_if_found=True)
-            return
+        elif drift := self.drifts[number]:
+            drifted = rejects(max(result.p_time or 0, result.p_role or 0), self.analysis.options.alpha)
+            self._check_rivals(drift, number, drifted, found)
+
+    def _check_rivals(self, drift: rivals.Drift, number: int, drifted: bool, found: Findings) -> None:
         analysis = self.analysis
-        drift = rivals.Drift.of(CohortModel.best_for(self._cohorts[number]), analysis.levels)
-        if drift is None:
-            return
         tenure = rivals.time_in_treatment(drift)
-        drifted = rejects(max(result.p_time or 0, result.p_role or 0), analysis.options.alpha)
         has_periods = len(set(analysis.levels)) < len(analysis.levels)
         has_novelty = tenure.own is not None and tenure.own.is_nonzero(verdicts.DOUBTFUL)
         carryover = verdicts.carryover_status(tenure, drift.sign, has_periods) if drifted else "open"
@@ -133,7 +152,7 @@ class Diagnosis:
         found.add("scale_shift", status, causes.scale_shift(scale, status, is_bent))
         found.notices.append(Notice("scale_shift", causes.scale_shift_warning(scale)) if status == "found" else None)
 
-    def _check_randomisation(self, number: int, found: _Findings) -> None:
+    def _check_randomisation(self, number: int, found: Findings) -> None:
         balance, names = self.ramp.balance, self.ramp.graph_names
         worst = min(filter(None, (balance.outcomes[number], balance.graphs)), key=lambda i: i.p_value, default=None)
         status = verdicts.balance_status(worst)
@@ -156,7 +175,7 @@ class Diagnosis:
                 warns_if_found=True,
             )
 
-    def _check_gaps(self, result: Result, number: int, loss: UnevenLoss | None, found: _Findings) -> None:
+    def _check_gaps(self, result: Result, number: int, loss: UnevenLoss | None, found: Findings) -> None:
         analysis = self.analysis
         status: Status
         if loss and analysis.test == "horizontal":
@@ -171,6 +190,9 @@ class Diagnosis:
             found.notices.append(absent)
 
     def _size_notices(self, result: Result) -> Iterator[Notice | None]:
+        if self.analysis.is_large_sample:
+            yield diagnostics.small_sample(result.sizes["effective_units"], int(self.analysis.census.treated.max()))
+            return
         if self.analysis.test == "vertical":
             yield diagnostics.few_units(result.sizes["focal_units"], "focal units")
             yield diagnostics.few_units(int(self.analysis.census.treated.max()), "treated units")

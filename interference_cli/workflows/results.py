@@ -17,6 +17,7 @@ from interference_cli.options.declarations import MAX_PERMUTATIONS, RUN_ONLY, Op
 from interference_cli.report.model import Drift, GraphResult, Histogram, Result, Spread, Stage, finite
 from interference_cli.workflows.analysis import Analysis
 from interference_cli.workflows.diagnosis import Diagnosis, RampChecks
+from interference_cli.workflows.sizes import with_effect_sizes
 from interference_cli.workflows.verdicts import blind_spots
 
 _BINS = 40
@@ -24,23 +25,23 @@ _HEADROOM = 4  # the smallest p-value is this many times below what a correction
 
 
 def results_of(
-    analysis: Analysis, evidence: Sequence[Repeats], ramp: RampChecks, alpha_each: float
+    analysis: Analysis, evidence: Sequence[Repeats], ramp: RampChecks, alpha_each: float, with_sizes: bool
 ) -> tuple[list[Result], list[Notice]]:
     """One result per outcome, not yet corrected for the others. `alpha_each` is what that correction will leave."""
     results, notices, diagnosis = [], [], Diagnosis(analysis, ramp)
     for number, (name, repeats) in enumerate(zip(analysis.options.outcome, evidence, strict=True)):
         effects = analysis.effects[number]
-        result = _tested(_described(analysis, name, effects), repeats, ramp.graph_names)
+        result = _tested(described(analysis, name, effects), repeats, ramp.graph_names)
         result, warnings = diagnosis.applied_to(result, number, repeats.smallest_p)
         if analysis.test == "horizontal" and result.p_value is not None:
             detectable = None if "cannot_reject" in result.diagnostics else _detectable(analysis, repeats, alpha_each)
             result = replace(
-                result, detectable_drift=detectable, competition_drift=_competition_drift(analysis, effects)
+                result, detectable_drift=detectable, competition_drift=competition_drift_of(analysis, effects)
             )
             result = replace(result, blind_spots=blind_spots(result, analysis.exposures is not None))
         results.append(result)
         notices += warnings
-    return results, notices
+    return with_effect_sizes(results, diagnosis) if with_sizes else results, notices
 
 
 def name_of(choice: Any) -> str:
@@ -48,7 +49,7 @@ def name_of(choice: Any) -> str:
     return choice if isinstance(choice, str) else str(getattr(choice, "__name__", "custom"))
 
 
-def _described(analysis: Analysis, name: str, effects: Effects) -> Result:
+def described(analysis: Analysis, name: str, effects: Effects) -> Result:
     alpha, labels = analysis.options.alpha, [analysis.labels[stage] for stage in analysis.stages]
     stages = []
     for label, contrast, reach in zip(labels, effects.stages, analysis.allocations.reach[analysis.stages], strict=True):
@@ -143,7 +144,7 @@ def _detectable(analysis: Analysis, repeats: Repeats, alpha: float) -> float | N
     return detectable(alpha / 2 if analysis.exposures and analysis.statistic == "trend" else alpha)
 
 
-def _competition_drift(analysis: Analysis, effects: Effects) -> float | None:
+def competition_drift_of(analysis: Analysis, effects: Effects) -> float | None:
     """The drift, were the whole lift taken from other units. None unless there is a lift to take."""
     if not any(stage.difference.is_nonzero(analysis.options.alpha / len(effects.stages)) for stage in effects.stages):
         return None

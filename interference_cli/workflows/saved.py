@@ -13,7 +13,7 @@ from interference_cli.errors import InputError, UsageError, listing
 from interference_cli.ingest.files.finding import expand_pattern, is_path
 from interference_cli.options.declarations import Options
 from interference_cli.report import causes
-from interference_cli.report.model import Check, Drift, Histogram, Report, Result, Stage, Status
+from interference_cli.report.model import Check, Drift, ExposureBin, Histogram, Report, Result, Size, Stage, Status
 from interference_cli.version import SCHEMA_VERSION
 from interference_cli.workflows.results import resolution_notices, spread_of
 from interference_cli.workflows.verdicts import with_verdicts
@@ -97,6 +97,10 @@ def _result(entry: Mapping[str, Any]) -> Result:
         raise ValueError(f"{p!r} is no p-value")
     gaps = dict.fromkeys(("allocation", "difference_in_means", "low", "high", "control_mean"))
     histogram = entry.get("histogram")
+
+    def size(key: str) -> Size | None:
+        return _record(Size, entry[key]) if entry.get(key) else None
+
     return replace(
         _record(Result, entry),
         stages=tuple(_record(Stage, gaps | stage) for stage in entry.get("stages", [])),
@@ -105,6 +109,13 @@ def _result(entry: Mapping[str, Any]) -> Result:
         diagnostics=tuple(entry.get("diagnostics", ())),
         other_causes=tuple(entry.get("other_causes", ())),
         checks=_checks(entry),
+        cautions=tuple(_record(Notice, caution) for caution in entry.get("cautions", ())),
+        by_exposure=tuple(_record(ExposureBin, point) for point in entry.get("by_exposure", ())),
+        readout=size("readout"),
+        direct=size("direct"),
+        spillover=size("spillover"),
+        launch=size("launch"),
+        gap_at_launch=size("gap_at_launch"),
         blind_spots=tuple(entry.get("blind_spots", ())),
         open_causes=tuple(entry.get("open_causes", ())),
         graphs=(),

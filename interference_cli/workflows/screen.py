@@ -31,6 +31,7 @@ from interference_cli.workflows.loading import Opened, data_sources, load_with_g
 from interference_cli.workflows.ramp_notices import ramp_notices
 from interference_cli.workflows.results import enough_permutations, resolution_notices, results_of, settings_of
 from interference_cli.workflows.single import analysis_of
+from interference_cli.workflows.sizes import with_sizes_of
 from interference_cli.workflows.verdicts import with_verdicts
 
 if TYPE_CHECKING:
@@ -178,7 +179,9 @@ def _screened(candidate: _Candidate, edges: Sequence[EdgeSource], family: int, r
         except NotTestableError as error:
             obstacles.append(error)
             continue
-        results, warnings = results_of(analysis, runs, checks, options.alpha / family)
+        results, warnings = results_of(
+            analysis, runs, checks, options.alpha / family, with_sizes=analysis is analyses[-1]
+        )
         ran.append(analysis)
         by_test.append(results)
         findings += warnings
@@ -205,12 +208,12 @@ def _evidence(analysis: Analysis, family: int) -> list[OutcomeEvidence]:
     run's is; each has probability at most a.
     """
     options = analysis.options
-    evidence = analysis.evidence(options.seed, options.permutations, spillover=False)
+    evidence = analysis.evidence(options.seed, options.permutations, beside_other=True)
     overall = [outcome.overall for outcome in evidence]
     threshold = _PROMISING / (options.permutations + 1)
     promising = [n for n, item in enumerate(overall) if item.reason is None and rejects(item.p_value, threshold)]
     if promising and (more := _raised(family, options)) > options.permutations:
-        for number, longer in zip(promising, analysis.evidence(options.seed, more, promising, False), strict=True):
+        for number, longer in zip(promising, analysis.evidence(options.seed, more, promising, True), strict=True):
             evidence[number] = longer
     return evidence
 
@@ -222,7 +225,7 @@ def _row(results: Sequence[Result]) -> Result:
     codes = [code for result in results for code in result.diagnostics]
     powerless = codes.count("cannot_reject") == len(p_values)
     return replace(
-        strongest,
+        with_sizes_of(results[-1], strongest),
         p_value=min(1.0, len(p_values) * min(p_values.values())) if p_values else None,
         p_horizontal=p_values.get("horizontal"),
         p_vertical=p_values.get("vertical"),

@@ -20,7 +20,15 @@ from interference_cli.workflows.verdicts import with_verdicts
 def analysis_of(test: Test, loaded: LoadedRamp) -> Analysis:
     ramp = loaded.ramp
     return Analysis(
-        test, loaded.options, ramp.shards, ramp.census, ramp.stages, loaded.exposures, ramp.uneven_presence, ramp.listed
+        test,
+        loaded.options,
+        ramp.shards,
+        ramp.census,
+        ramp.stages,
+        loaded.exposures,
+        ramp.uneven_presence,
+        ramp.listed,
+        ramp.traffic is not None,
     )
 
 
@@ -53,9 +61,9 @@ def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
             by_repeat = runner.concurrently(run, seeds, "Repeating")
         alpha_each = options.alpha / len(options.outcome) / look_cost
         evidence = [Repeats(runs, options.merge if repeated else None) for runs in zip(*by_repeat, strict=True)]
-        results, findings = results_of(analysis, evidence, checks, alpha_each)
+        results, findings = results_of(analysis, evidence, checks, alpha_each, with_sizes=command == "vertical")
     multiple: float = sum(result.p_value is not None for result in results) * merging * look_cost
-    multiple /= 1 - SPILLOVER_SHARE * any(result.p_spillover for result in results)
+    multiple /= 1 - SPILLOVER_SHARE * any(result.p_spillover and result.p_time for result in results)
     chosen = {"controls": analysis.controls} if test == "horizontal" else {"focal": analysis.focal}
     return Report(
         command=command,
@@ -68,7 +76,7 @@ def run_test(command: str, test: Test, data: Any, options: Options) -> Report:
             *ramp_notices(loaded.notices, [analysis]),
             *checks.off_plan,
             *findings,
-            *resolution_notices(permutations, multiple, options.alpha),
+            *(() if analysis.is_large_sample else resolution_notices(permutations, multiple, options.alpha)),
         ),
         inputs=(loaded.summary,),
     )

@@ -164,6 +164,18 @@ def _judged(result: Result, alpha: float) -> Result:
         verdict = "no_evidence"
     else:
         verdict = "drift_other_cause" if "found" in statuses.values() else "interference"
+    if faults:  # the sizes rest on the same randomisation
+        result = replace(
+            result,
+            direct=None,
+            spillover=None,
+            launch=None,
+            gap_at_launch=None,
+            conclusion=None,
+            rests_on=None,
+            cautions=(),
+            by_exposure=(),
+        )
     support: Support = "graph" if on_graph else "steps" if statuses.get("calendar") == "ruled_out" else "drift"
     return replace(
         result,
@@ -181,6 +193,8 @@ def _judged(result: Result, alpha: float) -> Result:
 def _rests_on_graph(result: Result, alpha: float) -> bool:
     """Whether outcomes follow neighbours' treatment, at the share of alpha that this test has in the p-value."""
     confirmed = rejects(result.p_vertical, alpha / 2) or rejects(result.p_spillover, alpha * SPILLOVER_SHARE)
+    if result.test == "vertical" and not result.permutations and len({stage.reach for stage in result.stages}) > 1:
+        return confirmed or rejects(result.p_spillover, alpha)  # the large-sample test may have seen a drift alone
     return result.test == "vertical" or confirmed
 
 

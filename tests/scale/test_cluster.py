@@ -35,6 +35,7 @@ def client():
         (ifx.vertical, {"preset": "paper", "covariates": "x1"}),
         (ifx.aggregate, {"test": "vertical", "repeats": 3}),
         (ifx.screen, {"transform": "winsorize"}),
+        (ifx.estimate, {"covariates": "x1"}),
     ],
 )
 def test_graph_tests_on_a_cluster(client, run, options):

@@ -104,6 +104,16 @@ def few_units(count: int, what: str) -> Notice | None:
     return Notice("few_units", f"The test rests on only {count} {what}, so it can find only a very large effect.")
 
 
+def small_sample(effective_units: int, treated: int) -> Notice | None:
+    if min(effective_units, treated) >= FEW_UNITS:
+        return None
+    return Notice(
+        "small_sample",
+        f"The large-sample test rests on about {min(effective_units, treated)} independent exposures or treated "
+        "units, too few to trust its p-value. The exact test of `ifx vertical` needs no minimum.",
+    )
+
+
 def cannot_reject(smallest_p: float, alpha: float) -> Notice | None:
     if rejects(smallest_p, alpha):
         return None

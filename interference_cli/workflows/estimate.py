@@ -1,0 +1,87 @@
+"""`estimate`: the sizes of the effects, with the checks that say whether to trust them."""
+
+from dataclasses import replace
+from typing import Any
+
+from interference_cli.core.evidence import Repeats
+from interference_cli.core.notice import Notice
+from interference_cli.errors import NotTestableError
+from interference_cli.options.declarations import Options
+from interference_cli.report import conclusions
+from interference_cli.report.model import Report, Result
+from interference_cli.scale.choose import runner_for
+from interference_cli.workflows.analysis import Analysis
+from interference_cli.workflows.diagnosis import Diagnosis, RampChecks
+from interference_cli.workflows.loading import data_sources, load_with_graphs, located_edges, open_ramp
+from interference_cli.workflows.ramp_notices import ramp_notices
+from interference_cli.workflows.results import described, results_of, settings_of
+from interference_cli.workflows.single import analysis_of
+from interference_cli.workflows.sizes import with_effect_sizes, with_steady_launches
+from interference_cli.workflows.verdicts import with_verdicts
+
+
+def run_estimate(data: Any, options: Options) -> Report:
+    """The report of one ramp's effects. Its test is the large-sample one with a graph, and the horizontal without."""
+    sources = data_sources(data, options)
+    with runner_for(options) as runner:
+        edges = located_edges(options, runner)
+        loaded = load_with_graphs(open_ramp(sources, options, runner), edges, options, runner)
+        # The large-sample test takes one graph, and the exact one several.
+        every_stage = analysis_of(
+            "vertical",
+            replace(loaded, options=replace(loaded.options, focal="none" if options.graph_count < 2 else None)),
+        )
+        checks = RampChecks.of(loaded, every_stage)
+        try:
+            every_stage.prepare()
+        except NotTestableError:
+            raise NotTestableError(
+                "too_few_stages", f"{loaded.ramp.source}: no stage has both treated and control units."
+            ) from None
+        analysis = every_stage if options.graph_count else every_stage.horizontal or every_stage
+        results, findings = _results(analysis, checks)
+        if options.steady:
+            results = with_steady_launches(results, analysis)
+    results = [_concluded(result, options) for result in with_verdicts(results, options.alpha)]
+    notices = [
+        n for n in ramp_notices(loaded.notices, [analysis]) if not (options.steady and n.code == "stage_left_out")
+    ]
+    return Report(
+        command="estimate",
+        settings=settings_of("estimate", options),
+        results=tuple(results),
+        warnings=(
+            *notices,
+            *checks.off_plan,
+            *findings,
+            *(caution for result in results for caution in result.cautions),
+        ),
+        inputs=(loaded.summary,),
+    )
+
+
+def _results(analysis: Analysis, checks: RampChecks) -> tuple[list[Result], list[Notice]]:
+    options = analysis.options
+    if analysis.exposures is not None or analysis.test == "horizontal":
+        evidence = [Repeats([run]) for run in analysis.evidence(options.seed, options.permutations)]
+        return results_of(analysis, evidence, checks, options.alpha / len(evidence), with_sizes=True)
+    untested = [
+        replace(
+            described(analysis, name, effects),
+            test="horizontal",
+            statistic=None,
+            method=None,
+            permutations=0,
+            reason="one stage and no graph leave nothing to test",
+        )
+        for name, effects in zip(options.outcome, analysis.effects, strict=True)
+    ]
+    return with_effect_sizes(untested, Diagnosis(analysis, checks)), []
+
+
+def _concluded(result: Result, options: Options) -> Result:
+    result = replace(result, diagnostics=(*result.diagnostics, *(caution.code for caution in result.cautions)))
+    is_void = result.verdict == "not_testable" and result.p_value is not None
+    if result.conclusion or result.readout is None or is_void:
+        return result
+    return replace(result, conclusion=conclusions.without_a_graph(result, options.steady))

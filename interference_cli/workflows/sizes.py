@@ -1,0 +1,148 @@
+"""The sizes beside a verdict: the usual read-out, and what a full launch would do."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from interference_cli.core.data.selection import select
+from interference_cli.core.estimates.differences import Difference
+from interference_cli.core.estimates.effects import Effects, estimate_effects
+from interference_cli.core.estimates.steady import steady_line
+from interference_cli.core.notice import Notice
+from interference_cli.report import conclusions
+from interference_cli.report.model import ExposureBin, Result, Size, finite
+from interference_cli.workflows.analysis import Analysis
+from interference_cli.workflows.diagnosis import Diagnosis
+
+if TYPE_CHECKING:
+    from interference_cli.core.estimates.launch import Launch
+
+SIZE_KEYS = (
+    "readout",
+    "direct",
+    "spillover",
+    "launch",
+    "gap_at_launch",
+    "percent_of",
+    "conclusion",
+    "rests_on",
+    "cautions",
+    "by_exposure",
+)
+_CAUTION_LEVEL = 0.01
+
+
+def with_sizes_of(source: Result, result: Result) -> Result:
+    return replace(result, **{key: getattr(source, key) for key in SIZE_KEYS})
+
+
+def with_effect_sizes(results: Sequence[Result], diagnosis: Diagnosis) -> list[Result]:
+    """Each outcome's result, with the sizes that its ramp can give."""
+    analysis = diagnosis.analysis
+    read_out = max(place for place, stage in enumerate(analysis.stages) if 0 < analysis.census.shares[stage] < 1)
+    results = [
+        _with_read_out(result, effects, read_out, analysis)
+        for result, effects in zip(results, analysis.effects, strict=True)
+    ]
+    if analysis.exposures is None:
+        return [_with_gap(result, number, diagnosis) for number, result in enumerate(results)]
+    # A launch needs every unit to have been randomised, and exposures that add up.
+    if callable(analysis.options.exposure) or analysis.options.focal_col:
+        return results
+    from interference_cli.core.estimates.launch import LaunchSpec, estimate_launches
+
+    enrolled = float(analysis.allocations.traffic.max()) if analysis.allocations.traffic_source == "declared" else 1.0
+    spec = LaunchSpec(analysis.levels, read_out, enrolled, across_stages=not analysis.enrols_late)
+    launches = analysis.shards.runner.call(
+        estimate_launches, analysis.shards.whole, analysis.selection, analysis.exposures, spec
+    )
+    return [
+        _with_launch(result, launch, number, diagnosis)
+        for number, (result, launch) in enumerate(zip(results, launches, strict=True))
+    ]
+
+
+def _size(value: Difference, alpha: float) -> Size | None:
+    low, high = map(finite, value.interval(alpha))
+    return Size(estimate=float(value.estimate), low=low, high=high) if math.isfinite(value.estimate) else None
+
+
+def _with_read_out(result: Result, effects: Effects, read_out: int, analysis: Analysis) -> Result:
+    stage, options = effects.stages[read_out], analysis.options
+    if analysis.selection.transforms[options.outcome.index(result.outcome)].reason:
+        return result
+    has_percent = options.transform != "log1p" and stage.control_mean > 4 * stage.control.error_variance**0.5
+    return replace(
+        result, readout=_size(stage.difference, options.alpha), percent_of=stage.control_mean if has_percent else None
+    )
+
+
+def _with_gap(result: Result, number: int, diagnosis: Diagnosis) -> Result:
+    """The result with the gap between the arms, carried on to 100% along its line through the stages."""
+    if result.readout is None or diagnosis.horizontal is None or (drift := diagnosis.horizontal.drifts[number]) is None:
+        return result
+    short_of_all = 1 - diagnosis.horizontal.analysis.levels[drift.model.stage]
+    gap = drift.model.coefficient(np.ones(len(short_of_all)), short_of_all)
+    return replace(result, gap_at_launch=_size(gap.value, diagnosis.analysis.options.alpha) if gap else None)
+
+
+def _with_launch(result: Result, launch: "Launch | None", number: int, diagnosis: Diagnosis) -> Result:
+    if result.readout is None:
+        return result
+    if launch is None:
+        return replace(result, conclusion=conclusions.NOT_IDENTIFIED)
+    analysis, alpha = diagnosis.analysis, diagnosis.analysis.options.alpha
+    result = replace(
+        result,
+        direct=_size(launch.direct, alpha),
+        spillover=_size(launch.spillover, alpha),
+        launch=_size(launch.launch, alpha),
+        rests_on=conclusions.graph_assumptions(launch.reached, has_steps=bool(np.ptp(analysis.levels))),
+        cautions=tuple(Notice(code, message, result.outcome) for code, message in _cautions(launch, number, diagnosis)),
+        by_exposure=tuple(ExposureBin(**asdict(point)) for point in launch.curve),
+    )
+    return replace(
+        result, conclusion=conclusions.against_launch(result, differs=launch.beyond_read_out.is_nonzero(alpha))
+    )
+
+
+def _cautions(launch: "Launch", number: int, diagnosis: Diagnosis) -> Iterator[tuple[str, str]]:
+    if launch.bend.is_nonzero(_CAUTION_LEVEL):
+        yield "bend", conclusions.bend(launch.bend.estimate * launch.spillover.estimate < 0)
+    if launch.reached < 0.5:
+        yield "short_reach", conclusions.short_reach(launch.reached)
+    rivals = [notice.code for notice in diagnosis.rivals_of_any_drift(number).notices if notice]
+    if rivals or launch.drift.is_nonzero(_CAUTION_LEVEL):
+        yield "unexplained_drift", conclusions.unexplained_drift(rivals)
+    if launch.handful_share > 0.4 or launch.launch.freedom < 20:
+        yield "carried_by_few", conclusions.CARRIED_BY_FEW
+
+
+def with_steady_launches(results: Sequence[Result], analysis: Analysis) -> list[Result]:
+    """The results with the launch effect that --steady allows. It takes every stage, and the same units in all."""
+    stages, allocations, alpha = range(len(analysis.labels)), analysis.allocations, analysis.options.alpha
+    selection = select(
+        analysis.shards,
+        analysis.census,
+        stages,
+        analysis.options.transform,
+        "uneven" if analysis.uneven_presence else "complete",
+    )
+    steady = []
+    for result, effects in zip(results, estimate_effects(analysis.shards, selection, None), strict=True):
+        if result.readout is None or (line := steady_line(effects, allocations.reach, allocations.levels)) is None:
+            steady.append(result)
+            continue
+        reach = float(allocations.levels.max())
+        found = [("bend", conclusions.STEADY_BEND)] * (line.bend > 0.15) + [
+            ("short_reach", conclusions.short_reach(reach))
+        ] * (reach < 0.4)
+        cautions = tuple(Notice(code, message, result.outcome) for code, message in found)
+        result = replace(
+            result, launch=_size(line.launch, alpha), rests_on=conclusions.STEADY_ASSUMPTIONS, cautions=cautions
+        )
+        steady.append(replace(result, conclusion=conclusions.against_steady_launch(result)))
+    return steady

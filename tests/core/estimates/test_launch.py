@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+from scipy import sparse, stats
+
+from interference_cli.core.data.graph import Links, exposure_on, links_from_pairs
+from interference_cli.core.data.panel import Panel
+from interference_cli.core.estimates import scores
+from interference_cli.core.estimates.exposure_model import ExposureModel
+from interference_cli.core.estimates.launch import LaunchSpec, _launch
+from interference_cli.core.vertical import large_sample
+from tests import reference
+from tests.helpers import assert_valid, evidence, links_of, random_adjacency
+
+SHARES = np.array([0.2, 0.35, 0.5])
+
+
+def graph(form, rng, units):
+    if form != "groups":
+        adjacency = random_adjacency(rng, units, 0.02, directed=form == "directed", weighted=True)
+        return adjacency, links_of(adjacency)
+    members = (rng.integers(40, size=units)[:, None] == np.arange(40)).astype(float)
+    return members @ members.T - np.eye(units), Links(sparse.csr_array(members), shared=True)
+
+
+class Stratified(Panel):
+    def stratum_codes(self, by_presence):
+        return np.arange(self.units) % 3
+
+
+@pytest.mark.parametrize("stages", [1, 3])
+@pytest.mark.parametrize("panel_type", [Panel, Stratified])
+@pytest.mark.parametrize(
+    ("form", "kind"),
+    [
+        ("plain", "fraction"),
+        ("plain", "weighted"),
+        ("directed", "count"),
+        ("directed", "fraction"),
+        ("groups", "fraction"),
+    ],
+)
+def test_sums_match_the_literal_ones(form, kind, panel_type, stages):
+    rng, units = np.random.default_rng(0), 150
+    adjacency, links = graph(form, rng, units)
+    treated, x = rng.random(units) < SHARES[-stages:, None], rng.normal(size=(1, units))
+    weights = reference.exposure(adjacency, np.eye(units), kind)
+    outcome = x + rng.normal(size=units) + treated + treated @ weights.T + rng.normal(size=treated.shape)
+    model = ExposureModel(panel_type.of(treated, outcome), x, [exposure_on(links, kind)], np.ones(units, bool))
+    strata = np.arange(units) % (3 if panel_type is Stratified else 1)
+
+    estimate, variance, z = reference.launch_fit(weights, treated.T.astype(float), x.T, outcome.T, strata)
+    launch = _launch(model, outcome, LaunchSpec(SHARES[-stages:], stages - 1, 1.0, True)).launch
+    assert (launch.estimate, launch.standard_error**2) == pytest.approx((estimate, variance), rel=1e-6)
+    assert large_sample._evidence(model, outcome, True, True).z == pytest.approx(abs(z), rel=1e-6)
+
+
+def pairs_that_share_an_effect(rng, units=600):
+    treated = rng.random(units) < SHARES[:, None]
+    outcome = rng.normal(size=treated.shape) + 4 * rng.normal(size=units // 2).repeat(2) * treated
+    return treated, outcome, exposure_on(links_from_pairs(np.arange(units), np.arange(units) ^ 1, units), "fraction")
+
+
+def test_a_sample_of_the_pairs_stands_for_all(monkeypatch):
+    treated, outcome, exposure = pairs_that_share_an_effect(np.random.default_rng(0), 20_000)
+    model = ExposureModel(Panel.of(treated, outcome), np.empty((0, 20_000)), [exposure], np.ones(20_000, bool))
+    whole = model.fit(outcome, 1).score(1).standard_error
+    monkeypatch.setattr(scores, "_MOST_PAIRS", 4000)
+    assert 0 < abs(model.fit(outcome, 1).score(1).standard_error / whole - 1) < 0.05
+
+
+def test_the_large_sample_test_holds_its_level_where_pairs_share_an_effect():
+    def p_value(seed):
+        treated, outcome, exposure = pairs_that_share_an_effect(np.random.default_rng(seed))
+        return evidence("vertical", Panel.of(treated, outcome), [exposure], focal="none")[0][0].p_value
+
+    assert_valid([p_value(seed) for seed in range(300)])
+
+
+def test_the_two_parts_combine_to_a_uniform_p_value():
+    first, second = np.random.default_rng(0).normal(size=(2, 5000))
+    parts = zip(2 * stats.norm.sf(abs(first)), stats.chi2.sf(first**2 + second**2, 2), strict=True)
+    found = np.array([large_sample._either_p(*part) for part in parts])
+    for level in (0.01, 0.05, 0.2, 0.5):
+        assert stats.binomtest(int((found <= level).sum()), len(found), level).pvalue > 0.01
