@@ -150,7 +150,7 @@ def selection_trial(number, links):
 def selection_table(runner, links):
     table_head("True spillover", "Power of the exact test", "Mean estimate", "Where it rejected")
     for signal, rows in zip(
-        SELECTION_SIGNALS, run_trials(runner, selection_trial, 500, links).transpose(1, 2, 0), strict=True
+        SELECTION_SIGNALS, run_trials(runner, selection_trial, 300, links).transpose(1, 2, 0), strict=True
     ):
         rejected, estimates = rows
         table_row(

@@ -65,9 +65,9 @@ def message_table(runner):
         )
 
 
-def looks_trial(number, kind, effect, lift, days):
+def looks_trial(number, units, kind, effect, lift, days):
     """Whether any look on these days of the ramp rejects: the last alone, all uncorrected, and all under --end."""
-    logs, end = simulated(number, ramp_kind=kind, effect=effect, lift=lift), START + timedelta(42)
+    logs, end = simulated(number, units, ramp_kind=kind, effect=effect, lift=lift), START + timedelta(42)
     results = [
         ifx.screen(**logs, until=START + timedelta(day), end=end, permutations=199, threads=1).results[0]
         for day in days
@@ -80,12 +80,12 @@ def looks_table(runner):
     table_head(
         "Ramp", "Effect", "Looks", "Ramps", "One test at the end", "Any look, uncorrected", "Any look, under `--end`"
     )
-    for kind, effect, lift, days, count in (
-        ("pass-fail", "none", 0, range(15, 43), 60),
-        ("traffic", "none", 0, range(15, 43), 60),
+    for units, kind, effect, lift, days, count in (
+        (3000, "pass-fail", "none", 0, range(15, 43), 200),
+        (3000, "traffic", "none", 0, range(15, 43), 200),
         # The earlier looks can only add to this power.
-        ("pass-fail", "market", 0.45, [42], 300),
-        ("traffic", "market", 0.8, [42], 300),
+        (UNITS, "pass-fail", "market", 0.6, [42], 300),
+        (UNITS, "traffic", "market", 0.55, [42], 300),
     ):
-        rates = run_trials(runner, looks_trial, count, kind, effect, lift, days).mean(axis=0)
+        rates = run_trials(runner, looks_trial, count, units, kind, effect, lift, days).mean(axis=0)
         table_row(kind, effect, len(days), count, *(f"{rate:.1%}" for rate in rates))

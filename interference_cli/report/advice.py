@@ -34,9 +34,10 @@ def _found(result: Result) -> str:
     )
     first = f" But first look into {' and '.join(faults)}." if faults else ""
     if result.support == "drift":
+        graph = "another graph" if result.p_spillover is not None or result.p_vertical is not None else "a graph"
         return (
             "Possible interference: the effect moved between stages, so the usual read-out may misjudge the launch. "
-            "A drift alone is no proof: test with a graph, or over more periods of each allocation." + first
+            f"A drift alone is no proof: test with {graph}, or over more periods of each allocation." + first
         )
     finding = (
         "outcomes depend on neighbours' treatment"

@@ -10,6 +10,14 @@ CARRIED_BY_FEW = (
     "A few hubs, groups or extreme outcomes carry the result, so its interval may be too narrow. For extreme "
     "outcomes, try --transform winsorize."
 )
+UNKNOWN_TRAFFIC = (
+    "The launch is taken to reach only the units in the data. If the last stage did not enrol everyone, the spillover "
+    "is too small: give --traffic."
+)
+ABSENT_NEIGHBOURS = (
+    "Many units have no row in a stage, so their neighbours' exposure is uncertain and the spillover is probably too "
+    "small. Export a row for every assigned unit."
+)
 STEADY_ASSUMPTIONS = "Nothing but the ramp moved the metric, and its mean follows a line in the share treated."
 STEADY_BEND = "The stages' means are not on a line, so either the effect bends or something else moved the metric."
 
@@ -82,17 +90,18 @@ def _gain_or_transfer(result: Result) -> str | None:
     )
 
 
-def graph_assumptions(reached: float, has_steps: bool) -> str:
-    timeless = " The effect changes between stages only through the exposure." if has_steps else ""
-    return (
-        "Effects travel along this graph, and follow a line in the exposure. Few units were exposed past "
-        f"{reached:.0%} of the way to a launch.{timeless}"
-    )
+def graph_assumptions(reached: float, has_steps: bool, is_evened: bool) -> str:
+    slope = "" if is_evened else ", with one slope for any number of neighbours"
+    parts = [f"Effects travel only along this graph, and follow a line in the exposure{slope}."]
+    parts += [f"Few units were exposed past {reached:.0%} of the way to a launch."] * (reached < 0.95)
+    return " ".join(parts + ["The effect changes between stages only through the exposure."] * has_steps)
 
 
 def bend(levels_off: bool) -> str:
     shape, result = ("levels off", "overstates") if levels_off else ("steepens", "understates")
-    return f"The exposure's effect {shape}, so a line probably {result} the spillover at launch."
+    return (
+        f"The exposure's effect {shape}, or differs between kinds of units. If it bends, a line {result} the spillover."
+    )
 
 
 def short_reach(reached: float) -> str:

@@ -61,6 +61,8 @@ def probability(p: float | None) -> str:
     """A p-value as text, rounded up, so that one just above alpha never prints as alpha."""
     if p is None:
         return "-"
+    if 0 < p < 1e-7:
+        return f"{p:.0e}"
     digits = max(3, 1 - math.floor(math.log10(p))) if p > 0 else 3
     text = f"{math.ceil(p * 10**digits - 1e-9) / 10**digits:.{digits}f}"
     return text.rstrip("0").rstrip(".") if digits > 3 else text

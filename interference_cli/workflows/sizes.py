@@ -32,7 +32,6 @@ SIZE_KEYS = (
     "cautions",
     "by_exposure",
 )
-_CAUTION_LEVEL = 0.01
 
 
 def with_sizes_of(source: Result, result: Result) -> Result:
@@ -54,8 +53,7 @@ def with_effect_sizes(results: Sequence[Result], diagnosis: Diagnosis) -> list[R
         return results
     from interference_cli.core.estimates.launch import LaunchSpec, estimate_launches
 
-    enrolled = float(analysis.allocations.traffic.max()) if analysis.allocations.traffic_source == "declared" else 1.0
-    spec = LaunchSpec(analysis.levels, read_out, enrolled, across_stages=not analysis.enrols_late)
+    spec = LaunchSpec(analysis.levels, read_out, _enrolled(analysis), across_stages=not analysis.enrols_late)
     launches = analysis.shards.runner.call(
         estimate_launches, analysis.shards.whole, analysis.selection, analysis.exposures, spec
     )
@@ -63,6 +61,14 @@ def with_effect_sizes(results: Sequence[Result], diagnosis: Diagnosis) -> list[R
         _with_launch(result, launch, number, diagnosis)
         for number, (result, launch) in enumerate(zip(results, launches, strict=True))
     ]
+
+
+def _enrolled(analysis: Analysis) -> float:
+    """The share of all units that the data hold, as far as --traffic or rows without an arm say."""
+    allocations, census = analysis.allocations, analysis.census
+    if allocations.traffic_source is None:
+        return 1.0
+    return min(1.0, float(allocations.traffic.max()) * census.units / int(census.present.max()))
 
 
 def _size(value: Difference, alpha: float) -> Size | None:
@@ -100,7 +106,7 @@ def _with_launch(result: Result, launch: "Launch | None", number: int, diagnosis
         direct=_size(launch.direct, alpha),
         spillover=_size(launch.spillover, alpha),
         launch=_size(launch.launch, alpha),
-        rests_on=conclusions.graph_assumptions(launch.reached, has_steps=bool(np.ptp(analysis.levels))),
+        rests_on=conclusions.graph_assumptions(launch.reached, bool(np.ptp(analysis.levels)), launch.is_evened),
         cautions=tuple(Notice(code, message, result.outcome) for code, message in _cautions(launch, number, diagnosis)),
         by_exposure=tuple(ExposureBin(**asdict(point)) for point in launch.curve),
     )
@@ -110,15 +116,24 @@ def _with_launch(result: Result, launch: "Launch | None", number: int, diagnosis
 
 
 def _cautions(launch: "Launch", number: int, diagnosis: Diagnosis) -> Iterator[tuple[str, str]]:
-    if launch.bend.is_nonzero(_CAUTION_LEVEL):
-        yield "bend", conclusions.bend(launch.bend.estimate * launch.spillover.estimate < 0)
+    if launch.bends:
+        yield "bend", conclusions.bend(launch.bends * launch.spillover.estimate < 0)
     if launch.reached < 0.5:
         yield "short_reach", conclusions.short_reach(launch.reached)
     rivals = [notice.code for notice in diagnosis.rivals_of_any_drift(number).notices if notice]
-    if rivals or launch.drift.is_nonzero(_CAUTION_LEVEL):
+    if rivals or launch.leaves_a_drift:
         yield "unexplained_drift", conclusions.unexplained_drift(rivals)
     if launch.handful_share > 0.4 or launch.launch.freedom < 20:
         yield "carried_by_few", conclusions.CARRIED_BY_FEW
+    yield from _unseen_units(diagnosis.analysis)
+
+
+def _unseen_units(analysis: Analysis) -> Iterator[tuple[str, str]]:
+    allocations, census = analysis.allocations, analysis.census
+    if allocations.traffic_source == "inferred" and _enrolled(analysis) > 0.95:
+        yield "unseen_units", conclusions.UNKNOWN_TRAFFIC
+    elif analysis.exposures and not allocations.traffic_source and census.present.max() < 0.9 * census.units:
+        yield "unseen_units", conclusions.ABSENT_NEIGHBOURS
 
 
 def with_steady_launches(results: Sequence[Result], analysis: Analysis) -> list[Result]:
@@ -140,7 +155,7 @@ def with_steady_launches(results: Sequence[Result], analysis: Analysis) -> list[
         found = [("bend", conclusions.STEADY_BEND)] * (line.bend > 0.15) + [
             ("short_reach", conclusions.short_reach(reach))
         ] * (reach < 0.4)
-        cautions = tuple(Notice(code, message, result.outcome) for code, message in found)
+        cautions = tuple(Notice(code, message, result.outcome) for code, message in [*found, *_unseen_units(analysis)])
         result = replace(
             result, launch=_size(line.launch, alpha), rests_on=conclusions.STEADY_ASSUMPTIONS, cautions=cautions
         )

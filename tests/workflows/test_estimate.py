@@ -64,13 +64,37 @@ def test_strata_with_their_own_allocations():
     assert covers(estimated(frame, strata="region").launch, 0.5)
 
 
-def test_a_traffic_ramp():
+def traffic_ramp(traffic):
     rng = np.random.default_rng(0)
-    enrolled, arm = rng.random(UNITS) < np.array([[0.2], [0.5], [1]]), rng.random(UNITS) < 0.5
+    enrolled, arm = rng.random(UNITS) < np.array(traffic)[:, None] / 100, rng.random(UNITS) < 0.5
     treated = enrolled & arm
     exposure = (treated.reshape(3, -1, 5).sum(axis=2).repeat(5, axis=1) - treated) / 4
-    outcome = 20 + 2 * treated - 1.5 * exposure + rng.normal(size=treated.shape) / 2
-    assert covers(estimated(long_table(treated, outcome, market=MARKET).filter(enrolled.ravel())).launch, 0.5)
+    outcome = 20 + 2 * treated - 1.5 * exposure + rng.normal(size=treated.shape) / 10
+    return long_table(treated, outcome, market=MARKET).with_columns(
+        pl.when(pl.Series(enrolled.ravel())).then("treatment")
+    )
+
+
+def test_a_traffic_ramp():
+    result = estimated(traffic_ramp([20, 50, 100]).drop_nulls())
+    assert covers(result.launch, 0.5)
+    assert cautions(result) == ["unseen_units"]
+
+
+def test_a_launch_reaches_the_units_that_were_never_enrolled():
+    frame = traffic_ramp([10, 25, 50])
+    for result in (estimated(frame), estimated(frame.drop_nulls(), traffic=[10, 25, 50])):
+        assert covers(result.launch, 0.5)
+        assert "unseen_units" not in cautions(result)
+
+
+def test_a_spillover_that_only_large_markets_feel():
+    rng, units = np.random.default_rng(0), np.arange(UNITS)
+    market = np.where(is_large := units >= UNITS / 2, UNITS + units // 20, units // 3)
+    treated = rng.random(UNITS) < np.array([[0.1], [0.25], [0.5]])
+    exposure = (np.array([np.bincount(market, stage)[market] for stage in treated]) - treated) / 19
+    outcome = treated + 2 * is_large * exposure + rng.normal(size=treated.shape) / 4
+    assert covers(estimated(long_table(treated, outcome, market=market)).launch, 2)
 
 
 @pytest.mark.parametrize("kind", ["pass-fail", "traffic"])

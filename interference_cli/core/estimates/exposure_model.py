@@ -5,6 +5,7 @@ its number of neighbours, can pass for an effect. Arrays are stages by units.
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,7 @@ class Exposed:
     actual: Floats
     expected: Floats  # given the strata's treated shares
     full: Floats  # by unit, were everyone treated
+    evening: Floats  # by unit: the weight that makes it count in the fit as much as it does in a launch
 
 
 @dataclass(frozen=True)
@@ -98,14 +100,33 @@ class ExposureModel:
         self.own_terms = len(self.regressors)
         for graph, exposed in enumerate(self.exposed):
             self.regressors += [exposed.actual, panel.treated * exposed.actual]
-            self.instruments += [
-                Instrument(exposed.actual - exposed.expected, graph=graph, factor=1.0),
-                Instrument(centred * exposed.actual, own=exposed.expected, graph=graph, factor=centred),
-            ]
+            self.instruments += self.exposure_instruments(graph, 1.0)
         self._partial_regressors = [self._partial(regressor) for regressor in self.regressors]
         self._patterns = sorted(split_by(histories(self.usable)), key=len, reverse=True)[:_MOST_PATTERNS]
         # A group of m gives one, and a unit with d neighbours of its own 1 / d.
         self.independent = min(float((1 / graph.degree[units & (graph.degree > 0)]).sum()) for graph in exposures)
+
+    def exposure_instruments(self, graph: int, weight: Floats | float) -> list[Instrument]:
+        """Those of H and W H, with a weight on each unit's randomised exposure."""
+        exposed, centred = self.exposed[graph], self.assignment.centred
+        chance = weight * (exposed.actual - exposed.expected)
+        return [
+            Instrument(chance, graph=graph, factor=weight),
+            Instrument(
+                centred * (exposed.expected + chance), own=exposed.expected, graph=graph, factor=weight * centred
+            ),
+        ]
+
+    def evened(self) -> "ExposureModel":
+        """The model that gives the units' average slope, however it varies with their number of neighbours.
+
+        The plain one is more precise, because it leans on the units whose exposure varies most.
+        """
+        model = copy(self)
+        model.instruments = self.instruments[: self.own_terms]
+        for graph, exposed in enumerate(self.exposed):
+            model.instruments += self.exposure_instruments(graph, exposed.evening)
+        return model
 
     def _add_if_separable(self, regressor: Floats, instrument: Instrument) -> None:
         """Adds a term, unless the ramp cannot tell it from the rest, as when no unit without neighbours is treated."""
@@ -197,7 +218,12 @@ def outcomes_with_models(
 
 def _exposed(exposure: Exposure, treated: Bools, shares: Floats, strata: Ints | None) -> Exposed:
     full = exposure.links.totals * exposure.scale
-    return Exposed(exposure.of(treated), shares[:, :1] * full if strata is None else exposure.of(shares), full)
+    variance = exposure.links.squared().totals * exposure.scale**2
+    evening = (
+        np.divide(full, variance, out=np.zeros(len(full)), where=variance > 0) * variance.sum() / (full.sum() or 1)
+    )
+    expected = shares[:, :1] * full if strata is None else exposure.of(shares)
+    return Exposed(exposure.of(treated), expected, full, evening)
 
 
 def _slopes(instruments: Sequence[Floats], regressors: Sequence[Floats]) -> Floats:

@@ -14,6 +14,7 @@ from interference_cli.core.estimates.effects import HANDFUL
 from interference_cli.core.estimates.exposure_model import ExposureModel, Fit, outcomes_with_models
 from interference_cli.core.estimates.scores import Instrument
 
+_DOUBT_LEVEL = 0.01
 _BINS = 8
 _PLOTTED_CELLS = 200_000
 
@@ -41,8 +42,9 @@ class Launch:
     launch: Difference  # their sum
     beyond_read_out: Difference  # the launch effect less the difference in the read-out's stage
     reached: float  # the share of a full exposure that the most exposed twentieth of the units get
-    bend: Difference  # scores for a square in the exposure, and for a drift that the model leaves
-    drift: Difference
+    bends: float  # the sign of a square in the exposure, or zero if the data show none
+    leaves_a_drift: bool
+    is_evened: bool  # whether the slope was allowed to vary with the number of neighbours
     handful_share: float  # of the launch effect's variance: the largest that a few treatments or outcomes carry
     curve: tuple[Bin, ...]
 
@@ -57,9 +59,17 @@ def estimate_launches(
 
 def _launch(model: ExposureModel, outcome: Floats, spec: LaunchSpec) -> Launch | None:
     terms, centred, allocation = len(model.regressors), model.assignment.centred, spec.levels[:, None]
-    further = [_square(model), Instrument(centred * allocation, own=allocation)]
-    if (fit := model.fit(outcome, terms, further, spec.across_stages)) is None:
+    moving = Instrument(centred * allocation, own=allocation)
+    uneven = [model.exposure_instruments(graph, own.evening)[0] for graph, own in enumerate(model.exposed)]
+    if (fit := model.fit(outcome, terms, [_square(model, 1.0), moving, *uneven], spec.across_stages)) is None:
         return None
+    # Where only some units are enrolled, each one's slope goes with how many of its neighbours happen to be.
+    is_uneven = any(fit.score(place).is_nonzero(_DOUBT_LEVEL) for place in range(terms + 2, len(fit.scores)))
+    evened = None
+    if is_uneven or spec.enrolled < 1:
+        further = [_square(model, model.exposed[0].evening), moving]
+        evened = model.evened().fit(outcome, terms, further, spec.across_stages)
+    fit = evened or fit
     units, read = model.usable.any(axis=0), model.usable[spec.read_out]
     direct, spillover, seen = np.eye(terms)[0], np.zeros(terms), np.zeros(terms)
     for graph, exposed in enumerate(model.exposed):
@@ -67,6 +77,7 @@ def _launch(model: ExposureModel, outcome: Floats, spec: LaunchSpec) -> Launch |
         # Neighbours that were never enrolled are not in the data, and a launch treats them too.
         spillover[place : place + 2] = exposed.full[units].mean() / spec.enrolled
         seen[place + 1] = exposed.actual[spec.read_out, read].mean()
+    bend, drift = fit.score(terms), fit.score(terms + 1)
     weights = fit.weights_of(direct + spillover)
     by_outcome = np.einsum("kn,kn->n", fit.residuals, fit.residuals)[units]
     return Launch(
@@ -75,21 +86,23 @@ def _launch(model: ExposureModel, outcome: Floats, spec: LaunchSpec) -> Launch |
         launch=fit.value(direct + spillover),
         beyond_read_out=fit.value(spillover - seen),
         reached=_reached(model, spec),
-        bend=fit.score(terms),
-        drift=fit.score(terms + 1),
+        bends=float(np.sign(bend.estimate)) * bend.is_nonzero(_DOUBT_LEVEL),
+        leaves_a_drift=drift.is_nonzero(_DOUBT_LEVEL),
+        is_evened=evened is not None,
         handful_share=max(_handful_share(squares) for squares in (np.dot(weights, fit.errors.terms) ** 2, by_outcome)),
         curve=_curve(model, fit, outcome, spec.read_out),
     )
 
 
-def _square(model: ExposureModel) -> Instrument:
+def _square(model: ExposureModel, weight: Floats | float) -> Instrument:
     """The randomised part of the square of the first graph's exposure."""
     exposure, exposed = model.assignment.exposures[0], model.exposed[0]
     shares, chance = model.treated - model.assignment.centred, exposed.actual - exposed.expected
     variance = (exposure.links.squared() @ (shares * (1 - shares)).T).T * exposure.scale**2
     # Each product of two treatments is counted under both, and the root of two gives it its whole variance.
     return Instrument(
-        (2 * exposed.expected + chance) * chance - variance, factor=2 * exposed.expected + 2**0.5 * chance
+        weight * ((2 * exposed.expected + chance) * chance - variance),
+        factor=weight * (2 * exposed.expected + 2**0.5 * chance),
     )
 
 

@@ -28,6 +28,7 @@ def steady_line(effects: Effects, reach: Floats, levels: Floats) -> SteadyLine |
     moves = np.diff(left)[np.diff(levels) == 0]
     if len(moves) == 0:
         return SteadyLine(Difference(slope, np.nan, np.inf), bend)
+    bend *= bool(np.abs(by_allocation).max() > np.sqrt(np.mean(moves**2)))  # one such move is no bend
     # The metric may wander off, or jump about a fixed level. Both are sized by its moves between like periods.
     wandering, jumping = (weights.cumsum() ** 2).sum(), (weights**2).sum() / 2
     return SteadyLine(Difference(slope, float(np.sqrt(np.mean(moves**2) * max(wandering, jumping))), len(moves)), bend)
