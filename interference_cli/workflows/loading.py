@@ -22,7 +22,7 @@ from interference_cli.scale.runner import Held
 
 if TYPE_CHECKING:
     from interference_cli.core.data.graph import Exposure
-    from interference_cli.ingest.logs.columns import LogTables
+    from interference_cli.ingest.logs.tables.columns import LogTables
 
 Opened: TypeAlias = "list[Table] | LogTables"
 _MISTAKES_OF_A_LOG = (
@@ -63,7 +63,7 @@ def data_sources(data: Any, options: Options) -> list[Any]:
 def open_ramp(sources: Sequence[Any], options: Options, runner: LocalRunner) -> "Opened":
     if not options.assignments:
         return open_ramp_tables(sources, options.narrowed(RampSpec), runner)
-    from interference_cli.ingest.logs.columns import open_logs
+    from interference_cli.ingest.logs.tables.columns import open_logs
 
     return open_logs(options.narrowed(LogSpec), runner)
 
@@ -91,7 +91,7 @@ def _pointing_logs_to_their_options(tables: Sequence[Table]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        from interference_cli.ingest.logs.columns import looks_like_a_log
+        from interference_cli.ingest.logs.tables.columns import looks_like_a_log
 
         if error.code not in _MISTAKES_OF_A_LOG or not looks_like_a_log(tables[0]):
             raise

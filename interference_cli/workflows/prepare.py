@@ -5,10 +5,10 @@ from contextlib import contextmanager
 
 import polars as pl
 
-from interference_cli.ingest.logs.columns import open_logs
 from interference_cli.ingest.logs.loading import load_logs
 from interference_cli.ingest.logs.long_file import long_frames
 from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.ingest.logs.tables.columns import open_logs
 from interference_cli.options.declarations import Options, flag
 from interference_cli.report.model import Preparation
 from interference_cli.scale.choose import runner_for

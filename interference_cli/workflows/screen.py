@@ -35,7 +35,7 @@ from interference_cli.workflows.sizes import with_sizes_of
 from interference_cli.workflows.verdicts import with_verdicts
 
 if TYPE_CHECKING:
-    from interference_cli.ingest.logs.columns import LogTables
+    from interference_cli.ingest.logs.tables.columns import LogTables
 
 _PROMISING = 5  # a p-value this many steps from the smallest possible earns more permutations
 _REMEMBERED_SHARE = 0.15  # of the memory limit, for files that are decoded once for all their ramps
@@ -111,7 +111,7 @@ def _candidates(sources: Sequence[Any], options: Options, runner: LocalRunner) -
 
 
 def _logged_candidates(logs: "LogTables", options: Options, runner: LocalRunner) -> list[_Candidate]:
-    from interference_cli.ingest.logs.columns import tables_with
+    from interference_cli.ingest.logs.tables.columns import tables_with
 
     if options.by is None:
         return [_Candidate(source_name(logs.assignments), lambda: logs, options)]

@@ -12,12 +12,13 @@ import numpy as np
 
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, counted, listing
-from interference_cli.ingest.logs import accounting, timeline
+from interference_cli.ingest.logs import timeline
 from interference_cli.ingest.logs.design import ContradictionError, Design, design_of, shares_found
 from interference_cli.ingest.logs.jumps import Guess, daily_counts, guess_schedule
-from interference_cli.ingest.logs.rows import LogTally, assignment_batch
 from interference_cli.ingest.logs.sightings import SightingCounts, Sightings, arm_labels, collect_sightings
 from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.ingest.logs.tables import accounting
+from interference_cli.ingest.logs.tables.rows import LogTally, assignment_batch
 from interference_cli.ingest.logs.timeline import DAY, Stage, Window, day_start, midnight
 from interference_cli.ingest.ramp.accounting import no_rows
 from interference_cli.ingest.ramp.arms import Arm

@@ -12,14 +12,15 @@ from interference_cli.core.data.summaries import LogSummary
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, NotTestableError, UsageError, listing
 from interference_cli.ingest.formats.blemishes import reading_notices
-from interference_cli.ingest.logs import accounting, ratios, timeline
+from interference_cli.ingest.logs import ratios, timeline
 from interference_cli.ingest.logs.assignments import AssignmentLog, Sighted, days_with_rows
-from interference_cli.ingest.logs.attributes import Attributes, covariate_names, read_attributes
-from interference_cli.ingest.logs.columns import LogLayouts, LogTables, attribute_columns, log_layouts, totals_of
 from interference_cli.ingest.logs.design import Design
 from interference_cli.ingest.logs.panels import PanelPlan, assemble_panel
-from interference_cli.ingest.logs.rows import LogTally, event_batch
 from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.ingest.logs.tables import accounting
+from interference_cli.ingest.logs.tables.attributes import Attributes, covariate_names, read_attributes
+from interference_cli.ingest.logs.tables.columns import LogLayouts, LogTables, attribute_columns, log_layouts, totals_of
+from interference_cli.ingest.logs.tables.rows import LogTally, event_batch
 from interference_cli.ingest.logs.timeline import DAY, Window, label_of, midnight
 from interference_cli.ingest.logs.windows import choose_windows
 from interference_cli.ingest.ramp.loading import (

@@ -8,9 +8,9 @@ import polars as pl
 from interference_cli.core.arrays import Ints
 from interference_cli.core.data.panel import Panel
 from interference_cli.ingest.formats.tables import Chunk
-from interference_cli.ingest.logs.columns import attribute_columns
 from interference_cli.ingest.logs.loading import LoggedRamp
 from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.ingest.logs.tables.columns import attribute_columns
 from interference_cli.ingest.ramp.layouts import scan_jobs
 from interference_cli.ingest.ramp.prepared import TRAFFIC_COLUMN
 from interference_cli.ingest.ramp.rows import Layout, Tally, kept_rows

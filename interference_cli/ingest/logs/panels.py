@@ -10,10 +10,10 @@ import numpy as np
 from interference_cli.core.arrays import Floats, Ints, splitmix64
 from interference_cli.core.data.panel import Panel
 from interference_cli.ingest.logs.arms import drawn_arms
-from interference_cli.ingest.logs.columns import totals_of
 from interference_cli.ingest.logs.design import Design
 from interference_cli.ingest.logs.ratios import RatioSums, ratio_sums
 from interference_cli.ingest.logs.sightings import Sightings
+from interference_cli.ingest.logs.tables.columns import totals_of
 from interference_cli.ingest.logs.timeline import Window, intervals_of, seconds
 from interference_cli.ingest.values.ids import NO_KEY, KeyIndex
 from interference_cli.options.metrics import Metric, Term

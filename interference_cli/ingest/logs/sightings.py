@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from interference_cli.core.arrays import Bools, Ints
-from interference_cli.ingest.logs.rows import LogTally
 from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.ingest.logs.tables.rows import LogTally
 from interference_cli.ingest.logs.timeline import DAY, Stage, intervals_of, seconds
 from interference_cli.ingest.ramp.arms import Arm, arms_of
 from interference_cli.ingest.ramp.assembly import distinct_keys

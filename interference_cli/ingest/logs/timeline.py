@@ -15,7 +15,7 @@ import numpy as np
 
 from interference_cli.core.arrays import Ints
 from interference_cli.errors import UsageError
-from interference_cli.ingest.logs.rows import SLOT, LogTally
+from interference_cli.ingest.logs.tables.rows import SLOT, LogTally
 
 DAY, WEEK = timedelta(days=1), timedelta(days=7)
 

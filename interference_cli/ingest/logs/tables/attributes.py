@@ -8,9 +8,9 @@ from interference_cli.core.data.panel import Panel
 from interference_cli.core.notice import Notice
 from interference_cli.errors import counted
 from interference_cli.ingest.formats.blemishes import reading_notices
-from interference_cli.ingest.logs.accounting import remarks_of
-from interference_cli.ingest.logs.columns import attribute_columns
 from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.ingest.logs.tables.accounting import remarks_of
+from interference_cli.ingest.logs.tables.columns import attribute_columns
 from interference_cli.ingest.ramp.accounting import category_notices, no_rows, panel_notices
 from interference_cli.ingest.ramp.arms import Arm
 from interference_cli.ingest.ramp.assembly import Plan, assemble

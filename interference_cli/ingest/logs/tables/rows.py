@@ -11,7 +11,7 @@ import polars as pl
 from interference_cli.core.arrays import Ints
 from interference_cli.ingest.formats.blemishes import placing_errors
 from interference_cli.ingest.formats.tables import Chunk
-from interference_cli.ingest.logs.columns import EventLayout
+from interference_cli.ingest.logs.tables.columns import EventLayout
 from interference_cli.ingest.ramp.arms import unclear_arms
 from interference_cli.ingest.ramp.rows import MAX_ARMS, Layout, Tally, kept_rows, only_rows
 from interference_cli.ingest.values.ids import NO_KEY, as_text, id_keys, label_keys

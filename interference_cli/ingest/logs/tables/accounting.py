@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, counted, listing
-from interference_cli.ingest.logs.columns import totals_of
-from interference_cli.ingest.logs.rows import LogTally
+from interference_cli.ingest.logs.tables.columns import totals_of
+from interference_cli.ingest.logs.tables.rows import LogTally
 from interference_cli.ingest.ramp.rows import Layout, Tally
 from interference_cli.options.metrics import Metric
 
