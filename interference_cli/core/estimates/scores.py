@@ -15,7 +15,7 @@ import numpy as np
 from interference_cli.core.arrays import Bools, Floats, Ints, demeaned
 from interference_cli.core.data.graph import Exposure
 
-_MOST_PAIRS = 2_000_000  # of neighbours, whose covariances are summed; past that, an even sample of them
+_MOST_PAIRS = 500_000  # of neighbours, whose covariances are summed; past that, an even sample of them
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,8 @@ class Assignment:
         pull = np.zeros_like(residuals) if instrument.own is None else instrument.own * residuals
         if instrument.factor is not None:
             exposure = self.exposures[instrument.graph]
-            pull = (
-                pull + exposure.links.pushed(np.ascontiguousarray((instrument.factor * residuals * exposure.scale).T)).T
-            )
+            links, felt = exposure.links, np.ascontiguousarray((instrument.factor * residuals * exposure.scale).T)
+            pull = pull + (links @ felt if links.symmetric else links.matrix.T @ felt).T
         return np.asarray(np.einsum("kn,kn->n", self.centred, demeaned(pull, self.strata)))
 
     def _between_neighbours(self, exposure: Exposure, weighted: Sequence[Floats]) -> Floats:
