@@ -43,6 +43,7 @@ class Exposed:
 class Fit:
     coefficients: Floats
     residuals: Floats  # unweighted; zero where there is no outcome
+    weighted_residuals: Floats
     slopes: Floats  # instruments by regressors: how each score falls with each coefficient
     scores: Floats  # by instrument; zero for those that the fit used
     errors: ScoreErrors
@@ -178,8 +179,9 @@ class ExposureModel:
                 covariance = self._covariance(left, across_stages)
                 weighted = [self._weighted(instrument.values, covariance) for instrument in instruments]
         scores = np.array([np.vdot(instrument, left) for instrument in weighted])
-        errors = self.assignment.errors(instruments, self._weighted(left, covariance))
-        return Fit(coefficients, left, slopes, scores, errors, self.independent)
+        weighted_left = self._weighted(left, covariance)
+        errors = self.assignment.errors(instruments, weighted_left)
+        return Fit(coefficients, left, weighted_left, slopes, scores, errors, self.independent)
 
     def _covariance(self, left: Floats, across_stages: bool) -> Floats:
         usable = self.usable.astype(np.float64)

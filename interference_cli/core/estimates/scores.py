@@ -56,13 +56,32 @@ class Assignment:
             covariance[np.ix_(np.array(places), np.array(places))] += self._between_neighbours(exposure, weighted)
         return ScoreErrors(terms, covariance)
 
+    def unseen_variance(self, instrument: Instrument, residuals: Floats) -> float:
+        """What a score's variance lacks because none of the few treated units happens to be next to a whale.
+
+        It is the squared terms' shortfall from their mean over assignments, where Cochran's rule expects one.
+        """
+        pull, spread = self._pull(instrument, residuals), np.dot(self.centred, self.centred.T)
+        squares = np.einsum("kn,kn->k", pull, pull)
+        skews = (
+            np.einsum("kn,kn,kn->k", pull, pull, pull) * np.sqrt(pull.shape[1]) / np.where(squares, squares, 1) ** 1.5
+        )
+        if not ((np.abs(skews) > 1) & (np.diag(spread) < 25 * skews**2)).any():
+            return 0.0
+        usual = np.vdot(spread, np.dot(pull, pull.T)) / pull.shape[1]
+        return max(0.0, float(usual - (np.einsum("kn,kn->n", self.centred, pull) ** 2).sum()))
+
     def _terms(self, instrument: Instrument, residuals: Floats) -> Floats:
+        return np.asarray(np.einsum("kn,kn->n", self.centred, self._pull(instrument, residuals)))
+
+    def _pull(self, instrument: Instrument, residuals: Floats) -> Floats:
+        """What each unit's treatment is multiplied by in the score."""
         pull = np.zeros_like(residuals) if instrument.own is None else instrument.own * residuals
         if instrument.factor is not None:
             exposure = self.exposures[instrument.graph]
             links, felt = exposure.links, np.ascontiguousarray((instrument.factor * residuals * exposure.scale).T)
             pull = pull + (links @ felt if links.symmetric else links.matrix.T @ felt).T
-        return np.asarray(np.einsum("kn,kn->n", self.centred, demeaned(pull, self.strata)))
+        return demeaned(pull, self.strata)
 
     def _between_neighbours(self, exposure: Exposure, weighted: Sequence[Floats]) -> Floats:
         """For each two of the `weighted` residuals Q and Q', the sum over i and j of F_ij F_ji (Q_i . W_j)(Q'_j . W_i).

@@ -1,6 +1,7 @@
 """The vertical test without a split: the exposure model's scores over all units, against the normal distribution."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,7 @@ from interference_cli.core.arrays import Floats
 from interference_cli.core.data.graph import Exposure
 from interference_cli.core.data.panel import Panel
 from interference_cli.core.data.selection import Selection
+from interference_cli.core.estimates.differences import Difference
 from interference_cli.core.estimates.exposure_model import ExposureModel, Fit, outcomes_with_models
 from interference_cli.core.evidence import Evidence, LargeSampleEvidence, OutcomeEvidence
 
@@ -40,16 +42,18 @@ def _evidence(model: ExposureModel | None, outcome: Floats, with_drift: bool, ac
     score = fit.score(model.own_terms)
     if not score.standard_error > 0:
         return Evidence(reason="a unit's exposure follows from its own treatment and its stratum")
+    unseen = model.assignment.unseen_variance(model.instruments[model.own_terms], fit.weighted_residuals)
+    score = replace(score, standard_error=(score.standard_error**2 + unseen) ** 0.5)
     z = abs(score.estimate) / score.standard_error
     exposure_p = max(2 * float(special.stdtr(score.freedom, -z)), _SMALLEST_P)
-    joint_p = _joint_p(fit, model.own_terms) if with_drift and len(outcome) > 1 else None
+    joint_p = _joint_p(fit, model.own_terms, score) if with_drift and len(outcome) > 1 else None
     overall = exposure_p if joint_p is None else _either_p(exposure_p, joint_p)
     sizes = {"units": int(np.count_nonzero(model.usable.any(axis=0))), "effective_units": round(score.freedom)}
     return LargeSampleEvidence({"spillover": np.array([z])}, None, sizes, overall, exposure_p)
 
 
-def _joint_p(fit: Fit, first: int) -> float | None:
-    scores = [fit.score(first), fit.score(first + 1)]
+def _joint_p(fit: Fit, first: int, exposure_score: Difference) -> float | None:
+    scores = [exposure_score, fit.score(first + 1)]
     if not scores[1].standard_error > 0:
         return None
     weights = np.array([fit.score_weights(first), fit.score_weights(first + 1)])

@@ -82,3 +82,11 @@ def test_the_two_parts_combine_to_a_uniform_p_value():
     found = np.array([large_sample._either_p(*part) for part in parts])
     for level in (0.01, 0.05, 0.2, 0.5):
         assert stats.binomtest(int((found <= level).sum()), len(found), level).pvalue > 0.01
+
+
+def test_the_large_sample_test_holds_its_level_when_few_are_treated_and_whales_are_few():
+    rng, units = np.random.default_rng(0), 2000
+    outcome = rng.lognormal(0, 2, (1, units))
+    exposure = exposure_on(links_of(random_adjacency(rng, units, 0.002)), "fraction")
+    panels = (Panel.of(rng.random((1, units)) < 0.02, outcome) for _ in range(300))
+    assert_valid([evidence("vertical", panel, [exposure], focal="none")[0][0].p_value for panel in panels])
