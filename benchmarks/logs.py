@@ -84,8 +84,8 @@ def looks_table(runner):
         (3000, "pass-fail", "none", 0, range(15, 43), 200),
         (3000, "traffic", "none", 0, range(15, 43), 200),
         # The earlier looks can only add to this power.
-        (UNITS, "pass-fail", "market", 0.6, [42], 300),
-        (UNITS, "traffic", "market", 0.55, [42], 300),
+        (UNITS, "pass-fail", "market", 0.52, [42], 200),
+        (UNITS, "traffic", "market", 0.72, [42], 200),
     ):
         rates = run_trials(runner, looks_trial, count, units, kind, effect, lift, days).mean(axis=0)
         table_row(kind, effect, len(days), count, *(f"{rate:.1%}" for rate in rates))
