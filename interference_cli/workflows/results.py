@@ -36,7 +36,7 @@ def results_of(
         if analysis.test == "horizontal" and result.p_value is not None:
             detectable = None if "cannot_reject" in result.diagnostics else _detectable(analysis, repeats, alpha_each)
             result = replace(
-                result, detectable_drift=detectable, competition_drift=competition_drift_of(analysis, effects)
+                result, detectable_drift=detectable, competition_drift=_competition_drift(analysis, effects)
             )
             result = replace(result, blind_spots=blind_spots(result, analysis.exposures is not None))
         results.append(result)
@@ -144,7 +144,7 @@ def _detectable(analysis: Analysis, repeats: Repeats, alpha: float) -> float | N
     return detectable(alpha / 2 if analysis.exposures and analysis.statistic == "trend" else alpha)
 
 
-def competition_drift_of(analysis: Analysis, effects: Effects) -> float | None:
+def _competition_drift(analysis: Analysis, effects: Effects) -> float | None:
     """The drift, were the whole lift taken from other units. None unless there is a lift to take."""
     if not any(stage.difference.is_nonzero(analysis.options.alpha / len(effects.stages)) for stage in effects.stages):
         return None

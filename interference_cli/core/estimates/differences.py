@@ -22,11 +22,15 @@ class Sample:
 def may_miss_whales(sample: Sample, other: Sample) -> bool:
     """Whether a sample is too small to show its own variance, on a metric as skewed as the larger sample says.
 
-    Such a sample usually lacks the few large values, so its mean and its variance are too low together. The bound is
-    Cochran's rule for the normal approximation.
+    Such a sample usually lacks the few large values, so its mean and its variance are too low together.
     """
     skew = max(sample, other, key=lambda candidate: candidate.count).skew
-    return abs(skew) > 1 and sample.count < 25 * skew**2
+    return is_too_few_for_skew(sample.count, skew)
+
+
+def is_too_few_for_skew(count: float, skew: float) -> bool:
+    """Cochran's rule for the normal approximation."""
+    return abs(skew) > 1 and count < 25 * skew**2
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ import numpy as np
 
 from interference_cli.core.arrays import Bools, Floats, Ints, demeaned
 from interference_cli.core.data.graph import Exposure
+from interference_cli.core.estimates.differences import is_too_few_for_skew
 
 _MOST_PAIRS = 500_000  # of neighbours, whose covariances are summed; past that, an even sample of them
 
@@ -66,7 +67,7 @@ class Assignment:
         skews = (
             np.einsum("kn,kn,kn->k", pull, pull, pull) * np.sqrt(pull.shape[1]) / np.where(squares, squares, 1) ** 1.5
         )
-        if not ((np.abs(skews) > 1) & (np.diag(spread) < 25 * skews**2)).any():
+        if not any(map(is_too_few_for_skew, np.diag(spread), skews)):
             return 0.0
         usual = np.vdot(spread, np.dot(pull, pull.T)) / pull.shape[1]
         return max(0.0, float(usual - (np.einsum("kn,kn->n", self.centred, pull) ** 2).sum()))
