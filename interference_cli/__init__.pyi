@@ -90,7 +90,10 @@ def aggregate(
     attributes: _Data | Sequence[_Data] | None = (),
     schedule: str | Sequence[str] | Mapping[Any, float | str] | None = None,
     metric: str | Sequence[str] | Mapping[str, str] | None = (),
+    bucketing: str | None = None,
+    bucket_col: str | None = None,
     time_col: str | None = None,
+    time_format: str | None = None,
     timezone: str | None = None,
     window: str | timedelta | None = None,
     until: str | date | None = None,
@@ -192,8 +195,15 @@ def aggregate(
     metric : str | Sequence[str] | Mapping[str, str], optional
         As text: ``NAME=sum:COL``. One of sum:COL, count, any, max:COL, min:COL or days, with :KIND after it for one
         kind of event, or a ratio A/B. May be a list. Default: the sum of value, else the count.
+    bucketing : str, optional
+        Recompute each unit's hash bucket, for logs that are de-duplicated or hold only the treated: posthog:FLAG,
+        growthbook:SEED, launchdarkly:FLAG.SALT or unleash:GROUP.
+    bucket_col : str, optional
+        The same from a column of `attributes`, from 0 to 100.
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
+    time_format : str, optional
+        How times are written, where that is ambiguous, such as %d/%m/%Y.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -322,7 +332,10 @@ def design(
     attributes: _Data | Sequence[_Data] | None = (),
     schedule: str | Sequence[str] | Mapping[Any, float | str] | None = None,
     metric: str | Sequence[str] | Mapping[str, str] | None = (),
+    bucketing: str | None = None,
+    bucket_col: str | None = None,
     time_col: str | None = None,
+    time_format: str | None = None,
     timezone: str | None = None,
     window: str | timedelta | None = None,
     until: str | date | None = None,
@@ -413,8 +426,15 @@ def design(
     metric : str | Sequence[str] | Mapping[str, str], optional
         As text: ``NAME=sum:COL``. One of sum:COL, count, any, max:COL, min:COL or days, with :KIND after it for one
         kind of event, or a ratio A/B. May be a list. Default: the sum of value, else the count.
+    bucketing : str, optional
+        Recompute each unit's hash bucket, for logs that are de-duplicated or hold only the treated: posthog:FLAG,
+        growthbook:SEED, launchdarkly:FLAG.SALT or unleash:GROUP.
+    bucket_col : str, optional
+        The same from a column of `attributes`, from 0 to 100.
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
+    time_format : str, optional
+        How times are written, where that is ambiguous, such as %d/%m/%Y.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -521,7 +541,10 @@ def estimate(
     attributes: _Data | Sequence[_Data] | None = (),
     schedule: str | Sequence[str] | Mapping[Any, float | str] | None = None,
     metric: str | Sequence[str] | Mapping[str, str] | None = (),
+    bucketing: str | None = None,
+    bucket_col: str | None = None,
     time_col: str | None = None,
+    time_format: str | None = None,
     timezone: str | None = None,
     window: str | timedelta | None = None,
     until: str | date | None = None,
@@ -611,8 +634,15 @@ def estimate(
     metric : str | Sequence[str] | Mapping[str, str], optional
         As text: ``NAME=sum:COL``. One of sum:COL, count, any, max:COL, min:COL or days, with :KIND after it for one
         kind of event, or a ratio A/B. May be a list. Default: the sum of value, else the count.
+    bucketing : str, optional
+        Recompute each unit's hash bucket, for logs that are de-duplicated or hold only the treated: posthog:FLAG,
+        growthbook:SEED, launchdarkly:FLAG.SALT or unleash:GROUP.
+    bucket_col : str, optional
+        The same from a column of `attributes`, from 0 to 100.
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
+    time_format : str, optional
+        How times are written, where that is ambiguous, such as %d/%m/%Y.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -719,7 +749,10 @@ def horizontal(
     attributes: _Data | Sequence[_Data] | None = (),
     schedule: str | Sequence[str] | Mapping[Any, float | str] | None = None,
     metric: str | Sequence[str] | Mapping[str, str] | None = (),
+    bucketing: str | None = None,
+    bucket_col: str | None = None,
     time_col: str | None = None,
+    time_format: str | None = None,
     timezone: str | None = None,
     window: str | timedelta | None = None,
     until: str | date | None = None,
@@ -814,8 +847,15 @@ def horizontal(
     metric : str | Sequence[str] | Mapping[str, str], optional
         As text: ``NAME=sum:COL``. One of sum:COL, count, any, max:COL, min:COL or days, with :KIND after it for one
         kind of event, or a ratio A/B. May be a list. Default: the sum of value, else the count.
+    bucketing : str, optional
+        Recompute each unit's hash bucket, for logs that are de-duplicated or hold only the treated: posthog:FLAG,
+        growthbook:SEED, launchdarkly:FLAG.SALT or unleash:GROUP.
+    bucket_col : str, optional
+        The same from a column of `attributes`, from 0 to 100.
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
+    time_format : str, optional
+        How times are written, where that is ambiguous, such as %d/%m/%Y.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -925,7 +965,10 @@ def prepare(
     attributes: _Data | Sequence[_Data] | None = (),
     schedule: str | Sequence[str] | Mapping[Any, float | str] | None = None,
     metric: str | Sequence[str] | Mapping[str, str] | None = (),
+    bucketing: str | None = None,
+    bucket_col: str | None = None,
     time_col: str | None = None,
+    time_format: str | None = None,
     timezone: str | None = None,
     window: str | timedelta | None = None,
     until: str | date | None = None,
@@ -987,8 +1030,15 @@ def prepare(
     metric : str | Sequence[str] | Mapping[str, str], optional
         As text: ``NAME=sum:COL``. One of sum:COL, count, any, max:COL, min:COL or days, with :KIND after it for one
         kind of event, or a ratio A/B. May be a list. Default: the sum of value, else the count.
+    bucketing : str, optional
+        Recompute each unit's hash bucket, for logs that are de-duplicated or hold only the treated: posthog:FLAG,
+        growthbook:SEED, launchdarkly:FLAG.SALT or unleash:GROUP.
+    bucket_col : str, optional
+        The same from a column of `attributes`, from 0 to 100.
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
+    time_format : str, optional
+        How times are written, where that is ambiguous, such as %d/%m/%Y.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -1076,7 +1126,10 @@ def screen(
     attributes: _Data | Sequence[_Data] | None = (),
     schedule: str | Sequence[str] | Mapping[Any, float | str] | None = None,
     metric: str | Sequence[str] | Mapping[str, str] | None = (),
+    bucketing: str | None = None,
+    bucket_col: str | None = None,
     time_col: str | None = None,
+    time_format: str | None = None,
     timezone: str | None = None,
     window: str | timedelta | None = None,
     until: str | date | None = None,
@@ -1178,8 +1231,15 @@ def screen(
     metric : str | Sequence[str] | Mapping[str, str], optional
         As text: ``NAME=sum:COL``. One of sum:COL, count, any, max:COL, min:COL or days, with :KIND after it for one
         kind of event, or a ratio A/B. May be a list. Default: the sum of value, else the count.
+    bucketing : str, optional
+        Recompute each unit's hash bucket, for logs that are de-duplicated or hold only the treated: posthog:FLAG,
+        growthbook:SEED, launchdarkly:FLAG.SALT or unleash:GROUP.
+    bucket_col : str, optional
+        The same from a column of `attributes`, from 0 to 100.
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
+    time_format : str, optional
+        How times are written, where that is ambiguous, such as %d/%m/%Y.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -1305,7 +1365,10 @@ def simulate_aa(
     attributes: _Data | Sequence[_Data] | None = (),
     schedule: str | Sequence[str] | Mapping[Any, float | str] | None = None,
     metric: str | Sequence[str] | Mapping[str, str] | None = (),
+    bucketing: str | None = None,
+    bucket_col: str | None = None,
     time_col: str | None = None,
+    time_format: str | None = None,
     timezone: str | None = None,
     window: str | timedelta | None = None,
     until: str | date | None = None,
@@ -1380,8 +1443,15 @@ def simulate_aa(
     metric : str | Sequence[str] | Mapping[str, str], optional
         As text: ``NAME=sum:COL``. One of sum:COL, count, any, max:COL, min:COL or days, with :KIND after it for one
         kind of event, or a ratio A/B. May be a list. Default: the sum of value, else the count.
+    bucketing : str, optional
+        Recompute each unit's hash bucket, for logs that are de-duplicated or hold only the treated: posthog:FLAG,
+        growthbook:SEED, launchdarkly:FLAG.SALT or unleash:GROUP.
+    bucket_col : str, optional
+        The same from a column of `attributes`, from 0 to 100.
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
+    time_format : str, optional
+        How times are written, where that is ambiguous, such as %d/%m/%Y.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -1688,7 +1758,10 @@ def vertical(
     attributes: _Data | Sequence[_Data] | None = (),
     schedule: str | Sequence[str] | Mapping[Any, float | str] | None = None,
     metric: str | Sequence[str] | Mapping[str, str] | None = (),
+    bucketing: str | None = None,
+    bucket_col: str | None = None,
     time_col: str | None = None,
+    time_format: str | None = None,
     timezone: str | None = None,
     window: str | timedelta | None = None,
     until: str | date | None = None,
@@ -1782,8 +1855,15 @@ def vertical(
     metric : str | Sequence[str] | Mapping[str, str], optional
         As text: ``NAME=sum:COL``. One of sum:COL, count, any, max:COL, min:COL or days, with :KIND after it for one
         kind of event, or a ratio A/B. May be a list. Default: the sum of value, else the count.
+    bucketing : str, optional
+        Recompute each unit's hash bucket, for logs that are de-duplicated or hold only the treated: posthog:FLAG,
+        growthbook:SEED, launchdarkly:FLAG.SALT or unleash:GROUP.
+    bucket_col : str, optional
+        The same from a column of `attributes`, from 0 to 100.
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
+    time_format : str, optional
+        How times are written, where that is ambiguous, such as %d/%m/%Y.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
 from interference_cli.options import parsers as parse
 from interference_cli.options import times
+from interference_cli.options.bucketing import Bucketing, bucketing
 from interference_cli.options.metrics import Metric, metric_help, metrics
 from interference_cli.urls import without_query
 
@@ -168,7 +169,19 @@ class Options:
         metric_help(),
         repeatable=True,
     )
+    bucketing: Bucketing | None = _option(
+        None,
+        READING,
+        bucketing,
+        "PLATFORM:SEED",
+        "Recompute each unit's hash bucket, for logs that are de-duplicated or hold only the treated: posthog:FLAG, "
+        "growthbook:SEED, launchdarkly:FLAG.SALT or unleash:GROUP.",
+    )
+    bucket_col: str | None = _column(READING, "The same from a column of --attributes, from 0 to 100.")
     time_col: str | None = _column(READING, "The time. Default: timestamp, or another usual name.")
+    time_format: str | None = _option(
+        None, READING, parse.word, "FORMAT", "How times are written, where that is ambiguous, such as %d/%m/%Y."
+    )
     timezone: str | None = _option(
         None, READING, times.zone, "ZONE", "The zone of days, and of times that carry no offset. Default: UTC."
     )

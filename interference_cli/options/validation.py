@@ -10,7 +10,7 @@ from interference_cli.options.declarations import DECLARATIONS, STATISTICS, Opti
 
 _FOR_LOGS = (
     *("events", "attributes", "schedule", "metric", "time_col", "timezone", "window", "until"),
-    *("item_col", "peer_col"),
+    *("item_col", "peer_col", "bucketing", "bucket_col", "time_format"),
 )
 # Options that logs do not take, each with the reason or the alternative.
 _NOT_FOR_LOGS = {
@@ -180,6 +180,12 @@ def _log_conflicts(command: str, options: Options) -> Iterator[str]:
         for name, reason in _NOT_FOR_LOGS.items():
             if getattr(options, name):
                 yield f"{flag(name)} is not for logs: {reason}."
+        if options.bucketing and options.bucket_col:
+            yield "Give --bucketing or --bucket-col, not both."
+        if options.bucket_col and not options.attributes:
+            yield "--bucket-col is read from --attributes, a table with a row per unit."
+        if (options.bucketing or options.bucket_col) and options.cluster_col and not options.is_design:
+            yield "Buckets are for units that were randomised one by one, so they do not go with --cluster-col."
         if not options.events:
             yield "--assignments needs --events, the table that the outcomes come from."
     else:

@@ -295,6 +295,7 @@ def settings_of(command: str, options: Options) -> dict[str, Any]:
     if "assignments" in settings:
         settings |= {name: source_names(settings[name], "table") for name in ("assignments", "events", "attributes")}
         settings["metric"] = [str(metric) for metric in options.metric]
+        settings["bucketing"] = options.bucketing and str(options.bucketing)
         if options.schedule:
             settings["schedule"] = [str(step) for step in options.schedule]
     if settings.get("plan") is not None:

@@ -18,7 +18,6 @@ from interference_cli.ingest.logs.histories import (
     TREATED,
     AssignmentCounts,
     AssignmentHistories,
-    arm_labels,
     collect_histories,
 )
 from interference_cli.ingest.logs.jumps import SuggestedSchedule, daily_counts, suggest_schedule
@@ -26,6 +25,7 @@ from interference_cli.ingest.logs.planned import part_of, without_forced_rows
 from interference_cli.ingest.logs.rollout import Rollout, ScheduleMismatchError, describe_shares, infer_rollout
 from interference_cli.ingest.logs.spec import LogSpec
 from interference_cli.ingest.logs.tables import accounting
+from interference_cli.ingest.logs.tables.labels import arm_labels
 from interference_cli.ingest.logs.tables.rows import LogTally, assignment_batch
 from interference_cli.ingest.logs.timeline import DAY, ScheduledStage, Window, day_start, midnight
 from interference_cli.ingest.plans.format import Plan

@@ -9,10 +9,10 @@ from interference_cli.core.notice import Notice
 from interference_cli.ingest.graph.events import EventLinks, Span
 from interference_cli.ingest.logs import timeline
 from interference_cli.ingest.logs.assignments import days_with_rows
-from interference_cli.ingest.logs.panels import distinct_events
 from interference_cli.ingest.logs.spec import LogSpec
 from interference_cli.ingest.logs.tables import accounting
 from interference_cli.ingest.logs.tables.columns import LogLayouts
+from interference_cli.ingest.logs.tables.repeats import distinct_events
 from interference_cli.ingest.logs.tables.rows import LogTally, event_batch
 from interference_cli.ingest.logs.timeline import DAY, WEEK, midnight
 from interference_cli.ingest.ramp.loading import key_ranges_for, source_name

@@ -3,7 +3,6 @@
 Platforms call these rows exposures. This package keeps that word for exposure to neighbours' treatment.
 """
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
@@ -12,10 +11,8 @@ from typing import Any
 import numpy as np
 
 from interference_cli.core.arrays import Bools, Ints, distinct, run_starts
-from interference_cli.ingest.logs.spec import LogSpec
-from interference_cli.ingest.logs.tables.rows import LogTally
 from interference_cli.ingest.logs.timeline import DAY, DAY_SECONDS, ScheduledStage, intervals_of, seconds
-from interference_cli.ingest.ramp.arms import Arm, arms_of, comparable_arms
+from interference_cli.ingest.ramp.arms import Arm
 from interference_cli.ingest.ramp.assembly import distinct_keys
 from interference_cli.ingest.values.ids import NO_KEY
 from interference_cli.scale.batches import Rows, column_of
@@ -34,8 +31,6 @@ WHOLE_STAGE = FIRST_DAY | MIDDLE | LAST_DAY
 _PERIODS = 3
 _OTHER_ARM_BIT = _PERIODS * OTHER
 _REPEAT_ROWS_ONE_IN = 1000  # a log has no repeat rows if at most 1 unit in this many is seen again in the same arm
-
-_NOT_ENROLLED = re.compile(r"hold.?(out|back).*|(not|un).?(enrolled|allocated|assigned|in.?experiment)|undefined|-1")
 
 
 @dataclass(frozen=True)
@@ -140,22 +135,6 @@ class AssignmentCounts:
 
     def __add__(self, other: "AssignmentCounts") -> "AssignmentCounts":
         return AssignmentCounts(*(getattr(self, item.name) + getattr(other, item.name) for item in fields(self)))
-
-
-def arm_labels(tallies: Sequence[LogTally], spec: LogSpec, source: str) -> dict[str | None, Arm]:
-    """The arm behind each label. UNKNOWN marks a row that shows no enrolment, such as a holdout's."""
-    labels = {arm for tally in tallies for _, arm in tally.cells}
-    named = comparable_arms(spec.treated, spec.control)
-    folded = {label: (label or "").casefold() for label in labels}
-    outside = {label for label, text in folded.items() if _NOT_ENROLLED.fullmatch(text)}
-    if "true" not in folded.values() and len(labels - outside) > 2:  # PostHog answers false outside an experiment
-        outside |= {label for label, text in folded.items() if text == "false"}
-    outside -= {label for label, text in folded.items() if text in named}
-    if not named and {folded[label] for label in labels - outside} == {"pass", "fail"}:  # a feature gate's
-        arms = arms_of({source: labels - outside}, ["pass"], ["fail"], source)
-    else:
-        arms = arms_of({source: labels - outside}, spec.treated, spec.control, source)
-    return arms | dict.fromkeys(outside, Arm.UNKNOWN)
 
 
 def decode_assignments(parts: Sequence[Rows], arms: Mapping[str | None, Arm]) -> tuple[Ints, Ints, Ints]:

@@ -8,13 +8,14 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from interference_cli.core.arrays import Bools, Floats, Ints, distinct, splitmix64
+from interference_cli.core.arrays import Bools, Floats, Ints, distinct
 from interference_cli.core.data.panel import Panel
 from interference_cli.core.data.ratios import RatioSums, ratio_sums
 from interference_cli.ingest.logs.arms import impute_arms
 from interference_cli.ingest.logs.cluster_arms import ClusterArms, clusters_of
 from interference_cli.ingest.logs.histories import AssignmentHistories
 from interference_cli.ingest.logs.rollout import Rollout
+from interference_cli.ingest.logs.tables.repeats import distinct_events
 from interference_cli.ingest.logs.tables.rows import IS_COUNTED
 from interference_cli.ingest.logs.timeline import DAY, Window, intervals_of, midnights_between, seconds
 from interference_cli.ingest.plans.format import Plan
@@ -262,35 +263,6 @@ def _without_links(part: Rows) -> Rows:
     rows = slice(None) if is_counted.all() else is_counted
     names = [name for name in part.columns if name not in (IS_COUNTED, "item", "peer")]
     return Rows({name: part.columns[name][rows] for name in names}, None)
-
-
-def distinct_events(parts: Sequence[Rows]) -> tuple[dict[str, Any], int]:
-    """The columns of all parts without the repeated events, and the number of those.
-
-    Every part has the same columns, except that only some tables may have ids for their events.
-    """
-    columns = {name: column_of(parts, name) for name in parts[0].columns if name != "id"}
-    if not any("id" in part.columns for part in parts):
-        return columns, 0
-    ids = np.concatenate(
-        [
-            part.columns["id"] if "id" in part.columns else np.full(len(part.columns["key"]), NO_KEY, np.uint64)
-            for part in parts
-        ]
-    )
-    repeated = _is_repeat(ids, columns)
-    return {name: values[~repeated] for name, values in columns.items()}, int(np.count_nonzero(repeated))
-
-
-def _is_repeat(ids: Ints, columns: dict[str, Any]) -> Bools:
-    """Which rows repeat an earlier one's id, unit, time and values. An id alone could name a type of event."""
-    hashes = ids
-    for values in columns.values():
-        hashes = splitmix64(hashes) ^ (values.view(np.uint64) if values.itemsize == 8 else values)
-    repeated = np.ones(len(hashes), dtype=bool)
-    _, first_rows = np.unique(hashes, return_index=True)
-    repeated[first_rows] = False
-    return np.asarray(repeated & (ids != NO_KEY))
 
 
 def _with_attributes(panel: Panel, attributes: Panel, rows: Ints) -> Panel:

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 from interference_cli.ingest.graph.spec import LinkKind
 from interference_cli.ingest.ramp.spec import RampSpec
+from interference_cli.options.bucketing import Bucketing
 from interference_cli.options.metrics import Metric
 from interference_cli.options.times import ScheduleStep
 
@@ -19,7 +20,10 @@ class LogSpec(RampSpec):
     attributes: tuple[Any, ...]
     schedule: tuple[ScheduleStep, ...] | None
     metric: tuple[Metric, ...]
+    bucketing: Bucketing | None
+    bucket_col: str | None
     time_col: str | None
+    time_format: str | None
     timezone: str | None
     window: str | None
     until: str | None

@@ -72,6 +72,8 @@ class Layout:
         The values that --where accepts, by column.
     decimal_marks
         The decimal mark, "point" or "comma", by column. It is empty until the marks are known.
+    time_format
+        How a log's times are written, if --time-format says so.
     """
 
     table: Table
@@ -82,6 +84,7 @@ class Layout:
     labels: Mapping[str, str]
     filters: Mapping[str, frozenset[str]]
     decimal_marks: Mapping[str, str] = field(default_factory=dict)
+    time_format: str | None = field(default=None, kw_only=True)
 
     def request(self, as_text: bool = False) -> Request:
         """Say which columns the table should read, and which it may parse as numbers (none, if `as_text`)."""

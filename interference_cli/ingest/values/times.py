@@ -30,7 +30,7 @@ class Times:
     are_dates: bool  # none has a time of day
 
 
-def to_times(values: pl.Series, zone: str) -> Times:
+def to_times(values: pl.Series, zone: str, time_format: str | None = None) -> Times:
     """Convert a column to epoch seconds.
 
     Parameters
@@ -59,6 +59,10 @@ def to_times(values: pl.Series, zone: str) -> Times:
     if values.dtype.is_numeric():
         return _from_numbers(values, zone)
     text = as_text(values)
+    if time_format:
+        naive = text.str.to_datetime(time_format, time_unit="ms", strict=False)
+        refuse_first(naive.is_null() & text.is_not_null(), text, "bad_time", "which does not fit --time-format.")
+        return to_times(naive, zone)
     text = text.set(text.str.to_lowercase().is_in(NULL_WORDS).fill_null(False), None)
     numbers = text.cast(pl.Float64, strict=False)
     return _from_numbers(numbers, zone) if numbers.null_count() == text.null_count() else _from_text(text, zone)

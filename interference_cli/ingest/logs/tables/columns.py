@@ -218,6 +218,7 @@ def _assignment_layout(
         {},
         {part: name for part, name in labels.items() if name and name != arm},
         filters,
+        time_format=spec.time_format,
     )
 
 
@@ -254,7 +255,19 @@ def _event_layout(
             labels[kind] = column
     marks = dict.fromkeys(numbers.values(), spec.decimal) if spec.decimal else {}
     default_kind = _kind_from_path(columns.source.name)
-    return EventLayout(columns.table, unit, time, None, numbers, labels, filters, marks, kind_columns, default_kind)
+    return EventLayout(
+        columns.table,
+        unit,
+        time,
+        None,
+        numbers,
+        labels,
+        filters,
+        marks,
+        kind_columns,
+        default_kind,
+        time_format=spec.time_format,
+    )
 
 
 def is_unconverted_money(column: str) -> bool:

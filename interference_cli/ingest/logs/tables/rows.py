@@ -67,7 +67,7 @@ def _keys_and_times(layout: Layout, chunk: Chunk, zone: str, tally: LogTally) ->
     assert layout.stage is not None
     with locating_errors(layout.table.name, chunk.place):
         keys, _ = id_keys(chunk.frame[layout.unit])
-        times = to_times(chunk.frame[layout.stage], zone)
+        times = to_times(chunk.frame[layout.stage], zone, layout.time_format)
     columns = {"key": keys, "time": times.seconds}
     if not (keys.all() and times.seconds.all()):
         usable = (keys != NO_KEY) & (times.seconds != NO_TIME)
