@@ -22,6 +22,7 @@ from interference_cli.workflows.sizes import SIZE_KEYS
 OPTIONAL_KEYS = {"reach", "support", "open_causes", "checks", "blind_spots", "competition_drift", "note", "logs"}
 OPTIONAL_KEYS |= {*SIZE_KEYS, "held_out_rows", "share_without_history", "clusters", "containment", "compliance"}
 OPTIONAL_KEYS |= {"launch_standard_error", "untreated_mean_margin", "p_launch", "p_clusters"}
+OPTIONAL_KEYS |= {"unit_column", "treated_labels"}
 
 
 def _commands_cell(commands, command_count):

@@ -318,6 +318,8 @@ class RampSummary:
     fingerprints: Mapping[str, str]
     graphs: tuple[GraphSummary, ...] = ()
     logs: LogSummary | None = None
+    unit_column: str | None = None
+    treated_labels: tuple[str, ...] = ()  # the values of the column of arms that were taken as treated
 
 
 class Document:

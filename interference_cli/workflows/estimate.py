@@ -1,6 +1,7 @@
 """`estimate`: the sizes of the effects, with the checks that say whether to trust them."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from interference_cli.core.evidence import Repeats
@@ -13,7 +14,8 @@ from interference_cli.report.wording import conclusions
 from interference_cli.scale.choose import runner_for
 from interference_cli.workflows.analysis import Analysis
 from interference_cli.workflows.diagnosis import Diagnosis, RampChecks
-from interference_cli.workflows.loading import LoadedRamp, data_sources, load_with_graphs, locate_edges, open_ramp
+from interference_cli.workflows.findings import Findings, findings_of
+from interference_cli.workflows.loading import LoadedRamp, data_sources, locate_edges, open_ramp
 from interference_cli.workflows.ramp_notices import ramp_notices
 from interference_cli.workflows.results import analysis_of, descriptive_result, results_of, settings_of
 from interference_cli.workflows.sizes import with_effect_sizes
@@ -41,26 +43,24 @@ def run_estimate(data: Any, options: Options) -> Report:
     sources = data_sources(data, options)
     with runner_for(options) as runner:
         edges = locate_edges(options, runner)
-        loaded = load_with_graphs(open_ramp(sources, options, runner), edges, options, runner)
-        if loaded.ramp.is_two_level:
-            from interference_cli.workflows.cluster_experiments import cluster_results
-
-            results, notices = cluster_results(loaded), list(loaded.notices)
-        else:
-            results, notices = _results_and_notices(loaded)
-
-    results = [_with_conclusion(result, options) for result in with_verdicts(results, options.alpha)]
+        analyse = partial(_findings, len(options.outcome))
+        found = findings_of(analyse, open_ramp(sources, options, runner), edges, options, runner)
+    results = [_with_conclusion(result, options) for result in with_verdicts(found.results, options.alpha)]
     return Report(
         command="estimate",
         settings=settings_of("estimate", options),
         results=tuple(results),
-        warnings=(*notices, *(caution for result in results for caution in result.cautions)),
-        inputs=(loaded.summary,),
+        warnings=(*found.notices, *(caution for result in results for caution in result.cautions)),
+        inputs=(found.summary,),
     )
 
 
-def _results_and_notices(loaded: LoadedRamp) -> tuple[list[Result], list[Notice]]:
-    """The results of a ramp that was randomised by unit, or by whole clusters, and all its warnings."""
+def _findings(family_size: int, loaded: LoadedRamp) -> Findings:
+    """The results and all the warnings of one ramp. `family_size` results share alpha."""
+    if loaded.ramp.is_two_level:
+        from interference_cli.workflows.cluster_experiments import cluster_results
+
+        return Findings(cluster_results(loaded), loaded.notices, loaded.summary)
     options = loaded.options
     # The large-sample test takes one graph, and the exact one several.
     vertical_options = replace(options, focal="none" if options.graph_count < 2 else None)
@@ -76,7 +76,7 @@ def _results_and_notices(loaded: LoadedRamp) -> tuple[list[Result], list[Notice]
     analysis = every_stage
     if not options.graph_count and every_stage.horizontal:
         analysis = every_stage.horizontal
-    results, check_notices = _results(analysis, checks)
+    results, check_notices = _results(analysis, checks, family_size)
     notices = ramp_notices(loaded.notices, [analysis])
     if options.steady:
         results = with_steady_launches(results, analysis, loaded.ramp.earlier)
@@ -87,15 +87,15 @@ def _results_and_notices(loaded: LoadedRamp) -> tuple[list[Result], list[Notice]
         results = with_cluster_launches(results, loaded)
     if options.steady or any(result.clusters for result in results):  # these launch effects use every stage
         notices = [notice for notice in notices if notice.code != "stage_left_out"]
-    return results, [*notices, *checks.sample_ratio_warnings, *check_notices]
+    return Findings(results, [*notices, *checks.sample_ratio_warnings, *check_notices], loaded.summary)
 
 
-def _results(analysis: Analysis, checks: RampChecks) -> tuple[list[Result], list[Notice]]:
+def _results(analysis: Analysis, checks: RampChecks, family_size: int) -> tuple[list[Result], list[Notice]]:
     """Each outcome's result with its effect sizes, and the checks' warnings. A test runs if the ramp allows one."""
     options = analysis.options
     if analysis.exposures is not None or analysis.test == "horizontal":
         evidence = [Repeats([run]) for run in analysis.evidence(options.seed, options.permutations)]
-        return results_of(analysis, evidence, checks, options.alpha / len(evidence), with_sizes=True)
+        return results_of(analysis, evidence, checks, options.alpha / family_size, with_sizes=True)
     untested = [
         replace(
             descriptive_result(analysis, name, effects),

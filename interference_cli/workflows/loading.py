@@ -129,7 +129,12 @@ def read_ramp(
 
 
 def _read_with_links(
-    opened: "RampTables", options: Options, runner: LocalRunner, needs_arm: bool, needs_stages: bool
+    opened: "RampTables",
+    options: Options,
+    runner: LocalRunner,
+    needs_arm: bool,
+    needs_stages: bool,
+    may_split: bool = False,
 ) -> "tuple[Ramp, Options, list[EventLinks]]":
     """What `read_ramp` returns, and the logs' items and peers."""
     links, plan = [], None
@@ -141,7 +146,7 @@ def _read_with_links(
     if not isinstance(opened, list):
         from interference_cli.ingest.logs.loading import load_logs
 
-        logged = load_logs(opened, options.narrowed(LogSpec), runner, plan)
+        logged = load_logs(opened, options.narrowed(LogSpec), runner, plan, may_split)
         ramp, links = logged.ramp, logged.links
         if options.is_design and options.others is None:
             options = replace(options, others=100 * logged.last_reach)
@@ -206,6 +211,7 @@ def load_with_graphs(
     options: Options,
     runner: LocalRunner,
     with_vertical: bool = True,
+    may_split: bool = False,
 ) -> LoadedRamp:
     """Read a ramp and its graphs, and fail early if they would not fit in memory.
 
@@ -215,7 +221,7 @@ def load_with_graphs(
     if isinstance(opened, list):
         check_memory_for_rows(opened, options, with_vertical, runner)
     needs_stages = not (with_vertical and (options.graph_count or options.cluster_col or options.plan is not None))
-    ramp, options, links = _read_with_links(opened, options, runner, not options.is_design, needs_stages)
+    ramp, options, links = _read_with_links(opened, options, runner, not options.is_design, needs_stages, may_split)
     check_memory_for_units(ramp, options, with_vertical, runner)
     summary = summary_of(ramp, options)
     if not options.graph_count:
@@ -256,4 +262,6 @@ def summary_of(ramp: Ramp, options: Options) -> RampSummary:
         units=ramp.shards.units,
         fingerprints=dict(zip(options.outcome, ramp.census.fingerprints, strict=True)),
         logs=ramp.logs,
+        unit_column=ramp.id_tables[0].unit,
+        treated_labels=ramp.treated_labels,
     )

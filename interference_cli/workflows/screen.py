@@ -28,7 +28,8 @@ from interference_cli.scale.threads import with_progress
 from interference_cli.urls import without_query
 from interference_cli.workflows.analysis import Analysis
 from interference_cli.workflows.diagnosis import RampChecks
-from interference_cli.workflows.loading import RampTables, data_sources, load_with_graphs, locate_edges, open_ramp
+from interference_cli.workflows.findings import Findings, findings_of, untested_results
+from interference_cli.workflows.loading import LoadedRamp, RampTables, data_sources, locate_edges, open_ramp
 from interference_cli.workflows.ramp_notices import ramp_notices
 from interference_cli.workflows.results import (
     analysis_of,
@@ -42,7 +43,6 @@ from interference_cli.workflows.sizes import with_sizes_of
 from interference_cli.workflows.verdicts import with_verdicts
 
 if TYPE_CHECKING:
-    from interference_cli.ingest.graph.sources import EdgeSource
     from interference_cli.ingest.logs.tables.columns import LogTables
 
 _RERUN_THRESHOLD = 5  # a p-value up to this many times the smallest possible is computed again with more permutations
@@ -95,7 +95,10 @@ def run_screen(data: Any, options: Options) -> Report:
         for ramp in with_progress(ramps, "Screening", len(ramps)):
             try:
                 with runner.freeing_memory():
-                    output = _screen_ramp(ramp, edges, family_size, runner)
+                    found = findings_of(
+                        partial(_findings, family_size), ramp.open_tables(), edges, ramp.options, runner
+                    )
+                output = _ScreenOutput(list(found.results), list(found.notices), [found.summary], found.look_cost)
             except IfxError as error:
                 if isinstance(error, ResourceError) or not (has_many_ramps or isinstance(error, NotTestableError)):
                     raise
@@ -103,7 +106,7 @@ def run_screen(data: Any, options: Options) -> Report:
                     skipped = Notice("skipped_files", "Passed over as no part of its table now.")
                     output = _ScreenOutput(notices=[skipped])
                 else:
-                    output = _untested_output(ramp, error)
+                    output = _ScreenOutput(untested_results(ramp.options, error))
             total.results += [replace(result, ramp=ramp.name) for result in output.results]
             total.notices += [
                 replace(notice, ramp=ramp.name) if has_many_ramps else notice for notice in output.notices
@@ -208,28 +211,14 @@ def _is_not_data(path: str) -> bool:
     return name in ("_delta_log", "_change_data", "_spark_metadata")
 
 
-def _untested_output(ramp: _RampToScreen, error: IfxError) -> _ScreenOutput:
-    """A result for each outcome of a ramp that could not be read or tested, with the error as its reason."""
-    code = None if isinstance(error, NotTestableError) else error.code
-    options = ramp.options
-    return _ScreenOutput(
-        [
-            Result(outcome=name, test="horizontal", preset=options.preset, reason=error.message, error=code)
-            for name in options.outcome
-        ]
-    )
-
-
-def _screen_ramp(
-    ramp: _RampToScreen, edges: "Sequence[EdgeSource]", family_size: int, runner: LocalRunner
-) -> _ScreenOutput:
-    """Load one ramp, run each test that applies, and combine their results by outcome."""
-    loaded = load_with_graphs(ramp.open_tables(), edges, ramp.options, runner)
+def _findings(family_size: int, loaded: LoadedRamp) -> Findings:
+    """Run each test that applies, and combine their results by outcome."""
     options = loaded.options
     if loaded.ramp.is_two_level:
         from interference_cli.workflows.cluster_experiments import cluster_results
 
-        return _ScreenOutput(cluster_results(loaded), list(loaded.notices), [loaded.summary], options.look_cost)
+        return Findings(cluster_results(loaded), loaded.notices, loaded.summary, options.look_cost)
+
     family_size *= options.look_cost
     analyses = [analysis_of(test, loaded) for test in _tests_for(options)]
     checks = RampChecks.of(loaded, analyses[0])
@@ -258,8 +247,8 @@ def _screen_ramp(
 
             rows = with_cluster_launches(rows, loaded)
     else:
-        rows = _untested_output(ramp, test_errors[0]).results
-    return _ScreenOutput(rows, list(dict.fromkeys(notices)), [loaded.summary], options.look_cost)
+        rows = untested_results(options, test_errors[0])
+    return Findings(rows, list(dict.fromkeys(notices)), loaded.summary, options.look_cost)
 
 
 def _rerun_permutations(family_size: int, options: Options) -> int:

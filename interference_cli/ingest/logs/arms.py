@@ -4,7 +4,7 @@ A platform logs an arm only when the unit visits. Carrying the last logged arm f
 seen to switch are all active, and those left as controls are not. But each row bounds the unit's hash bucket u, which
 is uniform between 0 and 1. A treated row at allocation p means u < p, and a control row means u >= p. An arm that the
 unit never saw affected nothing, so drawing u uniformly between its bounds gives the panel the distribution that the
-true arms would.
+true arms would. Where the buckets are known, nothing is drawn.
 """
 
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from interference_cli.core.arrays import Bools, Floats, Ints, Stream, child_seed, splitmix64
+from interference_cli.ingest.logs.bucket_ranges import TreatedRanges
+from interference_cli.ingest.logs.hashes import BUCKET_COUNT
 from interference_cli.ingest.logs.histories import (
     CONTROL,
     FIRST_DAY,
@@ -22,6 +24,7 @@ from interference_cli.ingest.logs.histories import (
     AssignmentHistories,
 )
 from interference_cli.ingest.logs.rollout import Rollout
+from interference_cli.ingest.logs.unit_buckets import NO_BUCKET
 
 _DRAW_BITS = 40  # of a 64-bit hash, for each uniform draw
 
@@ -38,8 +41,10 @@ def impute_arms(histories: AssignmentHistories, rollout: Rollout, seed: int, amb
 
     With `ambiguous_step_days`, a row on a stage's first day may date from before the step.
     """
+    if rollout.treated_ranges:
+        return _known_arms(histories, rollout.treated_ranges, seed)
     as_control, as_treated = histories.periods(CONTROL), histories.periods(TREATED)
-    if rollout.logs_changes_only:  # an arm holds until the next row
+    if rollout.logs_every_change:  # an arm holds until the next row
         for stage in range(1, len(as_control)):
             has_no_row = (as_control[stage] | as_treated[stage]) == 0
             for periods in (as_control, as_treated):
@@ -59,6 +64,16 @@ def impute_arms(histories: AssignmentHistories, rollout: Rollout, seed: int, amb
         treated[stages] = draw_buckets(histories.keys, low, high, seed, randomisation) < allocations[:, None]
         enrolled_at[stages] = histories.first_seen[stages].min(axis=0)
     return ImputedArms(treated, enrolled_at, in_both_arms)
+
+
+def _known_arms(histories: AssignmentHistories, ranges: TreatedRanges, seed: int) -> ImputedArms:
+    """The arms that the units' own buckets give, whatever their rows say. A plan's unit in no table gets a draw."""
+    assert histories.buckets is not None
+    buckets = histories.buckets.of(histories.keys)[ranges.hash]
+    unknown = np.flatnonzero(buckets == NO_BUCKET)
+    buckets[unknown] = draw_buckets(histories.keys[unknown], np.zeros(1), np.full(1, BUCKET_COUNT), seed, 0)
+    enrolled_at = np.broadcast_to(histories.first_seen.min(axis=0), histories.first_seen.shape)
+    return ImputedArms(ranges.contain(buckets), enrolled_at, np.zeros(len(buckets), dtype=bool))
 
 
 def draw_buckets(keys: Ints, low: Floats, high: Floats, seed: int, randomisation: int) -> Floats:

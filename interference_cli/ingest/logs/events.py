@@ -1,27 +1,28 @@
-"""The events as a whole: reading them, where they end, and setting aside their items and peers for a graph."""
+"""The events as a whole: reading them, the time that they cover, and their items and peers for a graph."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
+from functools import reduce
+from operator import and_
 
-from interference_cli.core.notice import Notice
 from interference_cli.ingest.graph.events import EventLinks, Span
 from interference_cli.ingest.logs import timeline
 from interference_cli.ingest.logs.assignments import days_with_rows
+from interference_cli.ingest.logs.coverage import Coverage, coverage_of
 from interference_cli.ingest.logs.spec import LogSpec
 from interference_cli.ingest.logs.tables import accounting
 from interference_cli.ingest.logs.tables.columns import LogLayouts
 from interference_cli.ingest.logs.tables.repeats import distinct_events
 from interference_cli.ingest.logs.tables.rows import LogTally, event_batch
-from interference_cli.ingest.logs.timeline import DAY, WEEK, midnight
+from interference_cli.ingest.logs.timeline import WEEK, midnight
 from interference_cli.ingest.ramp.loading import key_ranges_for, source_name
 from interference_cli.ingest.ramp.scanning import Scan, scan_rows
 from interference_cli.ingest.values.ids import NO_KEY
 from interference_cli.options.metrics import inputs_of
 from interference_cli.scale.batches import Rows
 from interference_cli.scale.local import LocalRunner
-from interference_cli.text import listing
 
 # A design measures containment on the last part of the events, which is at most as long as a usual step.
 _HELD_OUT_SHARE = 0.25
@@ -30,13 +31,12 @@ _MAX_HELD_OUT = 2 * WEEK
 
 @dataclass(frozen=True)
 class EventLog:
-    """The scanned rows of --events, with their number on each day, and the time up to which all kinds are complete."""
+    """The scanned rows of --events, with their number on each day, and the time that each metric covers."""
 
     source: str
     scan: Scan[LogTally]
     days: Counter[date]
-    until: datetime
-    notices: list[Notice]
+    coverages: dict[str, Coverage]  # by metric
     layouts: LogLayouts
     spec: LogSpec
     runner: LocalRunner
@@ -49,21 +49,29 @@ class EventLog:
         days = days_with_rows(scan, source, "a unit and a time", spec)
         accounting.require_events(source, scan.summaries, layouts.metrics)
         accounting.require_one_currency(source, scan.summaries)
-        until, notices = _complete_until(days, spec), []
-        for aggregation in inputs_of(layouts.metrics):
-            name = aggregation.input_name
-            slots = (tally.slots_by_input[name] for tally in scan.summaries if name in tally.slots_by_input)
-            if timeline.ends_early(own_days := timeline.rows_by_day(slots, spec.zone), until):
-                until = midnight(max(own_days), spec.zone)
-                metrics = [
-                    metric.name for metric in layouts.metrics if name in (own.input_name for own in inputs_of([metric]))
-                ]
-                message = (
-                    f"The events of {listing(metrics)} stop on {max(own_days)}, before the others do, so all logs are "
-                    "read up to that day. Check that their export is current."
-                )
-                notices.append(Notice("stale_events", message))
-        return cls(source, scan, days, until, notices, layouts, spec, runner)
+        coverages = {metric.name: coverage_of(metric, scan.summaries, spec) for metric in layouts.metrics}
+        return cls(source, scan, days, coverages, layouts, spec, runner)
+
+    @property
+    def coverage(self) -> Coverage:
+        """The time that all metrics cover."""
+        return reduce(and_, self.coverages.values())
+
+    @property
+    def until(self) -> datetime:
+        return self.coverage.until
+
+    @property
+    def first_event(self) -> datetime:
+        """Where the earliest metric begins. The others' covariates are then over fewer days."""
+        return min(coverage.start for coverage in self.coverages.values())
+
+    def metrics_by_coverage(self, ramp_start: datetime) -> dict[Coverage, list[str]]:
+        """The metrics' names, grouped by the part of the ramp that their events cover."""
+        groups = defaultdict(list)
+        for name, coverage in self.coverages.items():
+            groups[coverage.during(ramp_start)].append(name)
+        return groups
 
     def key_ranges(self, assignment_rows: int = 0) -> list[range]:
         """The ranges of keys in which to join the logs."""
@@ -86,16 +94,6 @@ class EventLog:
             unlinked = sum(tally.unlinked_events[kind] for tally in self.scan.summaries)
             found.append(EventLinks(self.source, column, kind, pieces, held_out, unlinked))
         return found
-
-
-def _complete_until(days: Counter[date], spec: LogSpec) -> datetime:
-    """Where the logs stop being complete, or the last look, if that comes first."""
-    _, last_day = timeline.covered_days(days)  # which is taken to be unfinished
-    until = midnight(last_day, spec.zone) if spec.until is None else timeline.instant_in(spec.until, spec.zone)
-    if spec.end is not None:
-        until = min(until, timeline.instant_in(spec.end, spec.zone))
-    # Days without events would count as days on which nobody did anything.
-    return min(until, midnight(max(days), spec.zone) + DAY)
 
 
 def _linked_events(parts: Sequence[Rows], kind: str) -> tuple[Rows, None]:

@@ -6,7 +6,7 @@ Platforms call these rows exposures. This package keeps that word for exposure t
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from interference_cli.ingest.ramp.arms import Arm
 from interference_cli.ingest.ramp.assembly import distinct_keys
 from interference_cli.ingest.values.ids import NO_KEY
 from interference_cli.scale.batches import Rows, column_of
+
+if TYPE_CHECKING:
+    from interference_cli.ingest.logs.unit_buckets import UnitBuckets
 
 NEVER = np.iinfo(np.uint32).max
 STEP_DAYS = 2  # new units are counted over this many days on each side of a step
@@ -45,22 +48,29 @@ class AssignmentHistories:
         as treated. Bit 6 is a row in any other arm.
     first_seen : (stages, units)
         The time of the unit's first row in the stage, or `NEVER`.
+    ends_treated : (2, stages, units)
+        Whether its first row in the stage is treated, and whether its last is.
     in_other_arm : (units,)
     clusters : (units,)
         The key of the cluster in the unit's first row that has one, if the log has such a column.
+    buckets
+        The hash buckets of these units and others, if they are known.
     """
 
     keys: Ints
     flags: Ints
     first_seen: Ints
+    ends_treated: Bools
     in_other_arm: Bools
     clusters: Ints | None = None
+    buckets: "UnitBuckets | None" = None
 
     @classmethod
     def unseen(cls, keys: Ints, stages: int) -> "AssignmentHistories":
         """The histories of units without any row."""
         shape = (stages, len(keys))
-        return cls(keys, np.zeros(shape, np.uint8), np.full(shape, NEVER, np.uint32), np.zeros(len(keys), bool))
+        flags, first_seen = np.zeros(shape, np.uint8), np.full(shape, NEVER, np.uint32)
+        return cls(keys, flags, first_seen, np.zeros((2, *shape), bool), np.zeros(len(keys), bool))
 
     def with_units(self, keys: Ints) -> "AssignmentHistories":
         """These histories, and an empty one for each of these keys that has none."""
@@ -68,12 +78,13 @@ class AssignmentHistories:
         histories, own = AssignmentHistories.unseen(all_keys, len(self.flags)), np.searchsorted(all_keys, self.keys)
         histories.flags[:, own] = self.flags
         histories.first_seen[:, own] = self.first_seen
+        histories.ends_treated[..., own] = self.ends_treated
         histories.in_other_arm[own] = self.in_other_arm
-        if self.clusters is None:
-            return histories
-        clusters = np.full(len(all_keys), NO_KEY)
-        clusters[own] = self.clusters
-        return replace(histories, clusters=clusters)
+        clusters = None
+        if self.clusters is not None:
+            clusters = np.full(len(all_keys), NO_KEY)
+            clusters[own] = self.clusters
+        return replace(histories, clusters=clusters, buckets=self.buckets)
 
     @staticmethod
     def flags_of(is_treated: Bools) -> Ints:
@@ -84,13 +95,33 @@ class AssignmentHistories:
         """The bits of the periods in which each unit has a row in this arm, as a new array (stages, units)."""
         return np.asarray(self.flags >> np.uint8(_PERIODS * arm) & np.uint8(WHOLE_STAGE))
 
+    def arms(self) -> Bools:
+        """The one arm that each unit counts in, in each stage that saw it, as (stages, 2 arms, units).
+
+        If it has rows in both, those in the middle of the stage decide, since one near a step may be stale. Failing
+        that its first row does, which is as likely to be treated however often the unit came back.
+        """
+        control, treated = self.periods(CONTROL), self.periods(TREATED)
+        is_treated = np.where((control ^ treated) & MIDDLE, treated & MIDDLE > 0, self.ends_treated[0])
+        return np.stack([(control > 0) & ~is_treated, is_treated], axis=1)
+
+    def first_and_last_rows(self) -> Ints:
+        """The stage and arm of each unit's first row and of its last, as 2 * stage + arm. Without any, 2 * stages."""
+        stages = len(self.flags)
+        cells = np.full((2, len(self.keys)), 2 * stages, dtype=np.int16)
+        for end, order in enumerate((reversed(range(stages)), range(stages))):
+            for stage in order:
+                is_seen = self.flags[stage] & (2**_OTHER_ARM_BIT - 1) > 0
+                np.copyto(cells[end], np.int16(2 * stage) + self.ends_treated[end, stage], where=is_seen)
+        return cells
+
 
 @dataclass(frozen=True)
 class AssignmentCounts:
     """Counts over all units, from which `rollout.py` infers how the ramp was run.
 
-    A unit counts as a control or as treated in a stage only if it was not seen in both arms there. `transitions` and
-    the four counts after it skip the stages that treat nobody or everybody.
+    A unit counts in one of the two arms in a stage, by `AssignmentHistories.arms`. `transitions` and the five counts
+    after it skip the stages that treat nobody or everybody.
 
     Attributes
     ----------
@@ -98,6 +129,9 @@ class AssignmentCounts:
         The units seen in each stage, and those of them that no earlier stage saw.
     transitions : (stages, 2 arms, 2 arms)
         Units by their arm in the previous stage and their arm in this one.
+    returns : (stages, 2 arms, 2, 2)
+        The same units by that earlier arm, by whether they have a row on this stage's first day, and by whether they
+        switched. Those seen on the day before are left out, so that de-duplication within a day does not show.
     seen_before : (stages, 2 arms)
         Units by the arm in which they were last seen before this stage, however long before.
     stayed, switched, switched_on_first_day : (stages, 2 arms)
@@ -117,6 +151,7 @@ class AssignmentCounts:
     units: Ints
     new_units: Ints
     transitions: Ints
+    returns: Ints
     seen_before: Ints
     stayed: Ints
     switched: Ints
@@ -179,8 +214,22 @@ def collect_histories(
     in_other_arm = np.any(flags >= 1 << _OTHER_ARM_BIT, axis=0)
     if clusters is not None:
         clusters = _first_clusters(unit, times, clusters)
-    histories = AssignmentHistories(keys, flags, first_seen.reshape(shape), in_other_arm, clusters)
+    ends_treated = _ends_treated(flags.ravel(), cell, times, arm).reshape(2, *shape)
+    histories = AssignmentHistories(keys, flags, first_seen.reshape(shape), ends_treated, in_other_arm, clusters)
     return histories, _count_histories(histories, stages, left_out)
+
+
+def _ends_treated(flags: Ints, cell: Ints, times: Ints, arm: Ints) -> Bools:
+    """Whether the first row of each cell is treated, and whether its last is. Only cells with both arms are sorted."""
+    has_control, has_treated = (flags >> _PERIODS * own & WHOLE_STAGE > 0 for own in (CONTROL, TREATED))
+    ends = np.array([has_treated, has_treated])
+    if (has_both := has_control & has_treated).any():
+        rows = np.flatnonzero(has_both.take(cell) & (arm <= Arm.TREATED))
+        rows = rows[np.lexsort((arm[rows], times[rows], cell[rows]))]
+        for end, ordered in zip(ends, (rows, rows[::-1]), strict=True):
+            outermost = ordered[run_starts(cell[ordered])]
+            end[cell[outermost]] = arm[outermost] == Arm.TREATED
+    return ends
 
 
 def _first_clusters(unit: Ints, times: Ints, clusters: Ints) -> Ints:
@@ -213,18 +262,23 @@ def _count_histories(
     periods = np.stack([histories.periods(arm) for arm in (CONTROL, TREATED, OTHER)], axis=1)
     in_arm = periods > 0
     swapped = slice(TREATED, None, -1)  # the two arms in the opposite order
-    only_in_arm = in_arm[:, TWO_ARMS] & ~in_arm[:, swapped]
-    members = np.concatenate([only_in_arm, in_arm[:, OTHER:]], axis=1)
+    counted_in = histories.arms()
+    members = np.concatenate([counted_in, in_arm[:, OTHER:]], axis=1)
 
     transitions = np.zeros((len(stages), 2, 2), dtype=np.int64)
     seen_before, stayed, switched, switched_on_first_day = np.zeros((4, len(stages), 2), dtype=np.int64)
-    last_arm = np.zeros_like(only_in_arm[0])
+    returns = np.zeros((len(stages), 2, 2, 2), dtype=np.int64)
+    last_arm = np.zeros_like(counted_in[0])
     for earlier, later in pairwise(number for number, stage in enumerate(stages) if stage.has_both_arms):
-        transitions[later] = [_count_by_arm(was & only_in_arm[later]) for was in only_in_arm[earlier]]
-        last_arm = np.where(histories.flags[earlier] > 0, only_in_arm[earlier], last_arm)
-        has_switched = last_arm & only_in_arm[later, swapped]
+        transitions[later] = [_count_by_arm(was & counted_in[later]) for was in counted_in[earlier]]
+        is_early = (periods[later, CONTROL] | periods[later, TREATED]) & FIRST_DAY > 0
+        for arm, was in enumerate(counted_in[earlier] & (periods[earlier, TWO_ARMS] & LAST_DAY == 0)):
+            stays_and_switches = was & counted_in[later, [arm, 1 - arm]]
+            returns[later, arm] = [_count_by_arm(stays_and_switches & when) for when in (~is_early, is_early)]
+        last_arm = np.where(histories.flags[earlier] > 0, counted_in[earlier], last_arm)
+        has_switched = last_arm & counted_in[later, swapped]
         seen_before[later] = _count_by_arm(last_arm)
-        stayed[later] = _count_by_arm(last_arm & only_in_arm[later])
+        stayed[later] = _count_by_arm(last_arm & counted_in[later])
         switched[later] = _count_by_arm(has_switched)
         switched_on_first_day[later] = _count_by_arm(has_switched & (periods[later, swapped] == FIRST_DAY))
 
@@ -241,6 +295,7 @@ def _count_histories(
             [_count_by_arm(stage & (entry >= start)) for start, stage in zip(starts, members, strict=True)]
         ),
         transitions=transitions,
+        returns=returns,
         seen_before=seen_before,
         stayed=stayed,
         switched=switched,

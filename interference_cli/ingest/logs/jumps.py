@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from interference_cli.core.arrays import Floats, Ints
+from interference_cli.core.arrays import Floats, Ints, run_starts
 from interference_cli.ingest.logs.histories import decode_assignments
 from interference_cli.ingest.logs.timeline import intervals_of
 from interference_cli.ingest.ramp.arms import Arm
@@ -49,7 +49,7 @@ class SuggestedSchedule:
 
 
 def daily_counts(parts: Sequence[Rows], arms: Mapping[str | None, Arm], midnights: Ints) -> tuple[Ints, Ints]:
-    """The numbers of controls, treated units and new units on each day between the midnights, as (days, 3).
+    """The controls and the treated units on each day between the midnights, all and then the new, as (days, 4).
 
     They come second, after an empty array, because `regroup` expects a piece to store as well.
     """
@@ -57,19 +57,32 @@ def daily_counts(parts: Sequence[Rows], arms: Mapping[str | None, Arm], midnight
     days = len(midnights) - 1
     day = intervals_of(times, midnights).astype(np.intp) - 1
     kept = (arm <= Arm.TREATED) & (day >= 0) & (day < days)
-    distinct, unit = distinct_keys(keys[kept])
+    _, unit = distinct_keys(keys[kept])
     visits = np.unique((unit * days + day[kept]) * 2 + arm[kept])  # one code for each unit, day and arm
-    first_day = np.full(len(distinct), days)
-    np.minimum.at(first_day, unit, day[kept])
-    by_arm = np.bincount(visits % (2 * days), minlength=2 * days).reshape(days, 2)
-    return np.empty(0), np.column_stack([by_arm, np.bincount(first_day, minlength=days)])
+    first_visits = visits[run_starts(visits // (2 * days))]
+    counts = [np.bincount(own % (2 * days), minlength=2 * days).reshape(days, 2) for own in (visits, first_visits)]
+    return np.empty(0), np.hstack(counts)
 
 
-def suggest_schedule(days: Sequence[date], counts: Ints) -> SuggestedSchedule:
-    """The steps that the `daily_counts` show."""
-    controls, treated, new_units = counts.T
-    units = controls + treated
-    cuts, share = _steps_in_share(treated.astype(np.float64), units)
+def suggest_schedules(days: Sequence[date], counts: Ints, first_day_share: float) -> list[SuggestedSchedule]:
+    """The schedules that the `daily_counts` show, to be tried in order.
+
+    All units give the dates best. But de-duplication and sticky bucketing distort their share, and not that of the new
+    units. `first_day_share` is the part of the first day that the log covers.
+    """
+    counts = np.vstack([np.rint(counts[:1] / first_day_share).astype(np.int64), counts[1:]])
+    all_units, new_units = counts[:, :2], counts[:, 2:]
+    by_all, by_new = (
+        _schedule_of(days, shares, all_units.sum(axis=1), new_units.sum(axis=1)) for shares in (all_units, new_units)
+    )
+    if len(by_all.steps) < len(by_new.steps):  # it would hide a step
+        return [by_new]
+    return [by_all] if len(by_new.steps) < 2 or by_new == by_all else [by_all, by_new]
+
+
+def _schedule_of(days: Sequence[date], by_arm: Ints, units: Ints, new_units: Ints) -> SuggestedSchedule:
+    """The steps in the treated share of `by_arm`, (days, 2), and in the traffic."""
+    cuts, share = _steps_in_share(by_arm[:, 1].astype(np.float64), by_arm.sum(axis=1))
     # Where the allocation itself ramps, a spike is more likely a campaign, unless the arms were even until then.
     share_is_constant = len(cuts) == 1
     spikes = [day for day in enrolment_spikes(new_units) if share_is_constant or share[day - 1] == 0.5]

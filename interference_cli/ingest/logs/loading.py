@@ -1,15 +1,19 @@
 """Loading one ramp from logs.
 
-`tables/` reads the rows. `histories.py` collects each unit's assignments, and `rollout.py` infers from them how the
-ramp was run. `windows.py` cuts the stages into windows. `panels.py` then builds a panel for each range of keys, with
-the arms that `arms.py` imputes and the metrics of `options/aggregations.py`.
+`tables/` reads the rows, and `coverage.py` finds the time that each metric's events cover. `histories.py` collects
+each unit's assignments, from which `rollout.py` or `known_arms.py` learns how the ramp was run. `windows.py` cuts the
+stages into windows. `panels.py` then builds a panel for each range of keys, with the arms of `arms.py` and the metrics
+of `options/aggregations.py`. Last, `requirements.py` checks that it can be trusted.
 """
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
-from functools import partial
+from functools import partial, reduce
+from itertools import pairwise
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -20,23 +24,33 @@ from interference_cli.core.data.ratios import linearise_ratios, merge_ratio_sums
 from interference_cli.core.data.shards import Shards
 from interference_cli.core.data.summaries import LogSummary
 from interference_cli.core.notice import Notice
-from interference_cli.errors import InputError, NotTestableError, UsageError
+from interference_cli.errors import IfxError, InputError, NotTestableError, UsageError
 from interference_cli.ingest.formats.row_problems import reading_notices
 from interference_cli.ingest.graph.events import EventLinks
 from interference_cli.ingest.logs import planned, timeline
 from interference_cli.ingest.logs.assignments import AssignmentLog
 from interference_cli.ingest.logs.cluster_arms import infer_cluster_arms, population_notices
+from interference_cli.ingest.logs.coverage import complete_until, gap_notices
 from interference_cli.ingest.logs.events import EventLog
 from interference_cli.ingest.logs.histories import AssignmentHistories
 from interference_cli.ingest.logs.panels import PanelSpec, assemble_panel
-from interference_cli.ingest.logs.rollout import Rollout
-from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.ingest.logs.requirements import PanelCounts, trust_notices
+from interference_cli.ingest.logs.rollout import Rollout, ScheduleMismatchError
+from interference_cli.ingest.logs.schedule_advice import DOUBTFUL_CODES, explained
+from interference_cli.ingest.logs.spec import LogSpec, UnevenCoverageError
 from interference_cli.ingest.logs.tables import accounting
 from interference_cli.ingest.logs.tables.attributes import Attributes, covariate_names, read_attributes
 from interference_cli.ingest.logs.tables.columns import LogLayouts, LogTables, attribute_columns, log_layouts
 from interference_cli.ingest.logs.timeline import DAY, ScheduledStage, Window, label_of
+from interference_cli.ingest.logs.unit_buckets import read_buckets
 from interference_cli.ingest.logs.whole_stage import as_means, assemble_whole_stage, periods_of
-from interference_cli.ingest.logs.windows import choose_windows, earlier_windows, last_allocation, recent_windows
+from interference_cli.ingest.logs.windows import (
+    baseline_window,
+    choose_windows,
+    earlier_windows,
+    last_allocation,
+    recent_windows,
+)
 from interference_cli.ingest.plans.format import Plan
 from interference_cli.ingest.plans.steps import with_logged_step
 from interference_cli.ingest.ramp.loading import (
@@ -75,11 +89,14 @@ class _WindowPanels:
     pieces: list[Held[Panel]]
     windows: list[Window]  # those that hold any unit
     counts: Counter[str]
+    checked: PanelCounts
     notices: list[Notice]
     earlier: EarlierMeans | None
 
 
-def load_logs(tables: LogTables, spec: LogSpec, runner: LocalRunner, plan: Plan | None = None) -> LoggedRamp:
+def load_logs(
+    tables: LogTables, spec: LogSpec, runner: LocalRunner, plan: Plan | None = None, may_split: bool = False
+) -> LoggedRamp:
     """Read the logs into a ramp that has a stage for each window, and an outcome for each metric.
 
     Parameters
@@ -92,6 +109,8 @@ def load_logs(tables: LogTables, spec: LogSpec, runner: LocalRunner, plan: Plan 
         It reads the chunks and holds the panel's shards.
     plan
         The plan that a step of the schedule followed.
+    may_split
+        Whether to raise `UnevenCoverageError`. Otherwise all metrics are cut to the time that they share.
 
     Returns
     -------
@@ -102,22 +121,52 @@ def load_logs(tables: LogTables, spec: LogSpec, runner: LocalRunner, plan: Plan 
     if not layouts.assignments:
         return _load_events_alone(layouts, spec, runner)
     log = AssignmentLog.read(layouts.assignments, spec, runner)
+    failure: Exception | None = None
     if spec.schedule is None:
-        raise UsageError("missing_schedule", f"{log.source}: a log needs --schedule. {log.suggested_schedule().advice}")
-    events = EventLog.read(layouts, spec, runner)
-    if not (stages := timeline.stages_of(spec.schedule, spec.zone, events.until)):
-        raise NotTestableError(
-            "too_few_stages",
-            f"{log.source}: the logs end at {label_of(events.until)}, before the schedule treats anyone.",
-        )
-    is_scheduled = any(step.follows_plan for step in spec.schedule)
-    stages, notices = planned.stages_up_to_plan(stages, is_scheduled, plan is not None)
+        if not (spec.bucketing or spec.bucket_col):
+            log.require_controls()
+    else:
+        try:
+            return _load_ramp(log, layouts, plan, may_split)
+        except ScheduleMismatchError as error:
+            failure = planned.mismatch_error(error, plan, log.source) if plan else error
+        except IfxError as error:
+            if error.code not in DOUBTFUL_CODES:
+                raise
+            failure = error
 
-    ranges = events.key_ranges(log.days.total())
-    observed = log.observe(stages, ranges, events.days, plan if stages[-1].follows_plan else None)
-    dates_only = not (log.has_time_of_day and any(tally.has_time_of_day for tally in events.scan.summaries))
-    windows, baseline, found = choose_windows(stages, observed.rollout, events.days, dates_only, spec, log.source)
-    notices += [*found, *log.gap_notices(windows, observed.rollout, events.days)]
+    def reread(own: LogSpec) -> AssignmentLog:
+        return AssignmentLog.read(log.scan.layouts, own, runner)
+
+    if spec.schedule and any(one.percent == other.percent for one, other in pairwise(spec.schedule)):
+        with suppress(ScheduleMismatchError, IfxError):  # the step may mark a reshuffle
+            return _load_ramp(reread(spec), layouts, plan, may_split, keeps_repeats=True)
+    if plan and failure:  # the log cannot suggest a schedule with a plan in it
+        raise failure
+    raise explained(failure, log, lambda own: _load_ramp(reread(own), layouts, None, may_split=False))
+
+
+def _load_ramp(
+    log: AssignmentLog, layouts: LogLayouts, plan: Plan | None, may_split: bool, keeps_repeats: bool = False
+) -> LoggedRamp:
+    """The ramp under the schedule in the log's options. `keeps_repeats` is that of `stages_of`."""
+    spec, runner = log.spec, log.runner
+    assert spec.schedule is not None
+    events = EventLog.read(layouts, spec, runner)
+    stages, notices = _stages(log, events, may_split, keeps_repeats)
+    is_scheduled = any(step.follows_plan for step in spec.schedule)
+    stages, found = planned.stages_up_to_plan(stages, is_scheduled, plan is not None)
+    notices += found
+
+    ranges, coverage = events.key_ranges(log.days.total()), events.coverage
+    dates_only = not (log.has_time_of_day and coverage.has_time_of_day)
+    start, buckets = timeline.ramp_start(stages, dates_only), None
+    if spec.bucketing or spec.bucket_col:
+        with_ids = (log.scan.layouts, events.scan.layouts, layouts.attributes)
+        buckets = read_buckets(with_ids, int(start.timestamp()), ranges, spec, runner)
+    observed = log.observe(stages, ranges, events.days, plan if stages[-1].follows_plan else None, buckets)
+    windows, found = choose_windows(stages, observed.rollout, coverage, dates_only, spec, log.source)
+    notices += [*observed.notices, *found, *log.gap_notices(windows, observed.rollout, events.days)]
     if plan and not stages[windows[-1].stage].follows_plan:
         notices.append(Notice("step_pending", "The planned step has no whole window yet, so the plan is not used."))
         plan = None
@@ -125,11 +174,17 @@ def load_logs(tables: LogTables, spec: LogSpec, runner: LocalRunner, plan: Plan 
     attributes = read_attributes(layouts.attributes, ranges, spec, runner)
     panel_spec = replace(
         _panel_spec(windows, observed.rollout, layouts, ranges, spec),
-        baseline=baseline,
+        baseline=baseline_window(events.first_event, start),
         ambiguous_step_days=observed.ambiguous_step_days,
         must_be_seen_by=planned.filter_deadline(layouts.assignments, stages) if plan else None,
         keeps_unenrolled=spec.is_design and observed.rollout.ramps_traffic,
     )
+    if panel_spec.has_unlogged_units and (column := planned.unit_filter(layouts.assignments)):
+        raise UsageError(
+            "bad_option",
+            f"{log.source} has only some of the units, so --where cannot choose among them by its {column!r}. Give "
+            "that column in --attributes alone.",
+        )
     if spec.is_by_cluster:
         described = Parts(runner, [piece for piece in attributes.pieces if piece]) if layouts.attributes else None
         histories = Parts(runner, observed.histories)
@@ -139,7 +194,7 @@ def load_logs(tables: LogTables, spec: LogSpec, runner: LocalRunner, plan: Plan 
     # A graph may use only the events that the experiment has not touched.
     links = events.links(timeline.ramp_start(stages[-1:] if plan else stages, dates_only), stages[-1].stop, ranges)
     whole_stage = None
-    span = last_allocation(stages, windows, observed.rollout, events.days, dates_only, spec)
+    span = last_allocation(stages, windows, observed.rollout, coverage, dates_only, spec)
     if span and spec.reads_skipped_events and spec.preset != "paper" and _windows_fall_short(span, panel_spec):
         calls = _range_calls(observed.histories, attributes, ranges, plan, panel_spec, span, dates_only)
         whole_stage = _build_whole_stage(events, ranges, calls, panel_spec)
@@ -149,17 +204,16 @@ def load_logs(tables: LogTables, spec: LogSpec, runner: LocalRunner, plan: Plan 
         )
         notices.append(Notice("whole_stage", message))
     if spec.steady and spec.reads_skipped_events:
-        earlier = earlier_windows(windows[0], timeline.ramp_start(stages, dates_only), events.days, spec)
-        panel_spec = replace(panel_spec, earlier=tuple(earlier))
+        panel_spec = replace(panel_spec, earlier=tuple(earlier_windows(windows[0], start, coverage, spec)))
     panels = _build_panels(events, observed.histories, attributes, ranges, plan, panel_spec)
     counts = panels.counts
     counts.update(accounting.remarks_of(log.scan.summaries))
     counts.update(not_enrolled=observed.counts.rows_not_enrolled, assigned_outside=observed.counts.rows_outside_ramp)
     if plan:
         planned.require_match(plan, counts, bool(spec.where), stages[-1].start, log.source)
-    else:
-        log.require_dates_fit(observed.counts, stages, counts["both_arms"])
     _require_matches(counts, layouts, log.source)
+    if not spec.is_by_cluster:
+        notices += trust_notices(observed.counts, panels.checked, counts, observed.rollout, stages, log.source)
 
     looks = _looks(stages[0].start, events.until, spec)
     ramp = replace(_as_ramp(panels, events, log, attributes, panel_spec, looks, notices), whole_stage=whole_stage)
@@ -176,10 +230,38 @@ def load_logs(tables: LogTables, spec: LogSpec, runner: LocalRunner, plan: Plan 
     return LoggedRamp(ramp, attributes.layouts, events.scan.layouts, links, stages[-1].reach)
 
 
+def _stages(
+    log: AssignmentLog, events: EventLog, may_split: bool, keeps_repeats: bool
+) -> tuple[list[ScheduledStage], list[Notice]]:
+    """The stages up to where the events end, and warnings for the parts of the ramp that they lack."""
+    spec = log.spec
+    assert spec.schedule is not None
+    start = min(timeline.instant_in(step.start, spec.zone) for step in spec.schedule if step.percent != 0)
+    groups = events.metrics_by_coverage(start)
+    if may_split and len(groups) > 1:
+        raise UnevenCoverageError(list(groups.values()))
+    if not (stages := timeline.stages_of(spec.schedule, spec.zone, events.until, keeps_repeats)):
+        raise NotTestableError(
+            "too_few_stages",
+            f"{log.source}: the logs end at {label_of(events.until)}, before the schedule treats anyone.",
+        )
+    if len(stages) > spec.max_stages:
+        raise UsageError(
+            "too_many_stages",
+            f"--schedule changes the percentage {len(stages):,} times; the limit is {spec.max_stages:,}. A test "
+            "compares stages that last a day or more, so read a part of the ramp with --until, or export a long file.",
+        )
+    end = max(complete_until(days, spec) for days in (log.days, events.days))
+    ramp = Window(start, end, -1)
+    return stages, [
+        notice for own, names in groups.items() for notice in gap_notices(own, names, ramp, len(groups) > 1)
+    ]
+
+
 def _load_events_alone(layouts: LogLayouts, spec: LogSpec, runner: LocalRunner) -> LoggedRamp:
     """The last few weeks of every unit that has an event, for a design before any ramp."""
     events = EventLog.read(layouts, spec, runner)
-    windows, ranges = recent_windows(events.days, events.until, spec, events.source), events.key_ranges()
+    windows, ranges = recent_windows(events.coverage, spec, events.source), events.key_ranges()
     rollout = Rollout.as_scheduled([ScheduledStage(windows[0].start, events.until, reach=0.0)])
     panel_spec = replace(_panel_spec(windows, rollout, layouts, ranges, spec), keeps_unenrolled=True)
     attributes = read_attributes(layouts.attributes, ranges, spec, runner)
@@ -187,7 +269,13 @@ def _load_events_alone(layouts: LogLayouts, spec: LogSpec, runner: LocalRunner) 
     no_histories = [InMemory(AssignmentHistories.unseen(np.empty(0, np.uint64), stages=1))] * len(ranges)
     panels = _build_panels(events, no_histories, attributes, ranges, None, panel_spec)
     _require_matches(panels.counts, layouts, events.source)
-    ramp = _as_ramp(panels, events, None, attributes, panel_spec, (), [])
+    span = Window(windows[0].start, complete_until(events.days, spec), -1)
+    notices = [
+        notice
+        for own, names in events.metrics_by_coverage(span.start).items()
+        for notice in gap_notices(replace(own, outages=frozenset()), names, span, is_cut=True)
+    ]
+    ramp = _as_ramp(panels, events, None, attributes, panel_spec, (), notices)
     return LoggedRamp(ramp, attributes.layouts, events.scan.layouts, links, 0.0)
 
 
@@ -227,7 +315,14 @@ def _build_panels(
     if len(filled) < len(panel_spec.windows):
         pieces = runner.hold_each(Panel.at_stages, pieces, filled)
     earlier = _earlier_means(np.sum([tally.earlier_totals for tally in tallies], axis=0), panel_spec)
-    return _WindowPanels(pieces, [panel_spec.windows[index] for index in filled], counts, notices, earlier)
+    return _WindowPanels(
+        pieces,
+        [panel_spec.windows[index] for index in filled],
+        counts,
+        reduce(add, (tally.checked for tally in tallies)),
+        notices,
+        earlier,
+    )
 
 
 def _range_calls(
@@ -298,7 +393,6 @@ def _as_ramp(
     )
     all_notices = (
         *events.layouts.notices,
-        *events.notices,
         *reading_notices(counts),
         *notices,
         *accounting.left_out_notices(counts),
@@ -310,7 +404,9 @@ def _as_ramp(
     numbers_each = len(panels.windows) * (len(metrics) + 1) + len(baselines) + len(attribute_columns(spec))
     shards = as_shards(panels.pieces, counts["units"], numbers_each, runner)
     numeric, categorical = covariate_names(attributes, spec)
-    id_tables = [*(log.scan.layouts if log else ()), *(events.scan.layouts if panel_spec.keeps_unenrolled else ())]
+    id_tables = list(log.scan.layouts) if log else []
+    if panel_spec.keeps_unenrolled or panel_spec.has_unlogged_units:
+        id_tables += [*events.scan.layouts, *attributes.layouts]
     return Ramp(
         source=log.source if log else events.source,
         stages=tuple(label_of(window.start) for window in panels.windows),
@@ -324,6 +420,7 @@ def _as_ramp(
         traffic=_traffic_percentages(panel_spec.rollout, panels.windows),
         logs=summary,
         id_tables=id_tables,
+        treated_labels=log.treated_labels if log else (),
         earlier=panels.earlier,
     )
 

@@ -14,10 +14,12 @@ from interference_cli.core.data.ratios import RatioSums, ratio_sums
 from interference_cli.ingest.logs.arms import impute_arms
 from interference_cli.ingest.logs.cluster_arms import ClusterArms, clusters_of
 from interference_cli.ingest.logs.histories import AssignmentHistories
+from interference_cli.ingest.logs.requirements import PanelCounts, count_panel
 from interference_cli.ingest.logs.rollout import Rollout
 from interference_cli.ingest.logs.tables.repeats import distinct_events
 from interference_cli.ingest.logs.tables.rows import IS_COUNTED
 from interference_cli.ingest.logs.timeline import DAY, Window, intervals_of, midnights_between, seconds
+from interference_cli.ingest.logs.unit_buckets import NO_BUCKET
 from interference_cli.ingest.plans.format import Plan
 from interference_cli.ingest.plans.steps import with_clusters_of
 from interference_cli.ingest.values.ids import NO_KEY, KeyIndex
@@ -50,6 +52,11 @@ class PanelSpec:
     earlier: tuple[Window, ...] = ()  # windows before the ramp, of which only the totals are wanted
 
     @property
+    def has_unlogged_units(self) -> bool:
+        """Whether the units come from another table than the assignments, which have only some buckets."""
+        return self.rollout.treated_ranges is not None and self.rollout.treated_ranges.population != "logged"
+
+    @property
     def ratios(self) -> list[int]:
         """The indices of the metrics that are ratios."""
         return [index for index, metric in enumerate(self.metrics) if metric.denominator]
@@ -58,6 +65,7 @@ class PanelSpec:
 @dataclass(frozen=True)
 class PanelTally:
     counts: Counter[str]  # of the units and events that were kept, and of those left out for each reason
+    checked: PanelCounts
     present: Ints  # (windows,): the number of units
     ratio_sums: RatioSums
     earlier_totals: Floats  # (outcomes + 1, earlier windows): over the units in every window, and then their number
@@ -71,19 +79,21 @@ def assemble_panel(
     A ratio's numerator stands in its metric's place, and the denominators come last, as `core/data/ratios.py` expects.
     The units of a plan or a design stay in the panel with their outcomes, even where they have no arm.
     """
-    panel, _, counts = panel_with_enrolment(events, histories, attributes, plan, spec)
+    panel, _, counts, checked = panel_with_enrolment(events, histories, attributes, plan, spec)
     totals = np.empty((len(panel.outcomes) + 1, 0))
     if spec.earlier:
         keys = panel.keys[panel.present.all(axis=0)]
-        earlier, _ = _metric_values(events, keys, None, replace(spec, windows=spec.earlier, baseline=None), Counter())
+        earlier, _, _ = _metric_values(
+            events, keys, None, replace(spec, windows=spec.earlier, baseline=None), Counter()
+        )
         totals = np.vstack([earlier.sum(axis=-1), np.full(len(spec.earlier), len(keys))])
-    return panel, PanelTally(counts, panel.present.sum(axis=1), ratio_sums(panel, spec.ratios), totals)
+    return panel, PanelTally(counts, checked, panel.present.sum(axis=1), ratio_sums(panel, spec.ratios), totals)
 
 
 def panel_with_enrolment(
     events: Sequence[Rows], histories: AssignmentHistories, attributes: Panel | None, plan: Plan | None, spec: PanelSpec
-) -> tuple[Panel, Ints, Counter[str]]:
-    """The panel of `assemble_panel`, the time from which each unit is enrolled or 0 if all are, and the counts."""
+) -> tuple[Panel, Ints, Counter[str], PanelCounts]:
+    """The panel of `assemble_panel`, the time from which each unit is enrolled or 0 if all are, and counts."""
     counts: Counter[str] = Counter()
     histories, is_listed = _with_unlogged_units(events, histories, attributes, plan, spec, counts)
     clusters = clusters_of(histories, attributes)
@@ -115,6 +125,12 @@ def panel_with_enrolment(
         exclusions["outside_where"] = exclusions.get("outside_where", False) | is_unseen
     if spec.cluster_arms:
         exclusions["no_cluster"] = clusters == NO_KEY
+    if (ranges := spec.rollout.treated_ranges) and histories.buckets:
+        if ranges.population != "logged":
+            exclusions["outside_population"] = ~np.isin(histories.keys, histories.buckets.members(ranges.population))
+        exclusions["no_bucket"] = histories.buckets.of(histories.keys)[ranges.hash] == NO_BUCKET
+        for reason in exclusions.keys() & {"outside_population", "no_bucket"}:
+            exclusions[reason] &= ~is_listed
     exclusions.update(other_arms=histories.in_other_arm, both_arms=arms.in_both_arms, seen_late=~present.any(axis=0))
     kept = np.ones(len(histories.keys), dtype=bool)
     counts["listed_in_both_arms"] = int(np.count_nonzero(is_listed & arms.in_both_arms))
@@ -122,16 +138,22 @@ def panel_with_enrolment(
         if reason != "outside_where" and is_listed.any():
             present[:, excluded] = False
             excluded = excluded & ~is_listed
-        counts[reason] = int(np.count_nonzero(kept & excluded))
+        exclusions[reason] = kept & excluded
+        counts[reason] = int(np.count_nonzero(exclusions[reason]))
         kept &= ~excluded
     units = np.flatnonzero(kept)
     keys, present = histories.keys.take(units), present.take(units, axis=1)
     counts["units"] = len(keys)
 
     enrolled_at = enrolled_at.take(units)
-    outcomes, baselines = _metric_values(events, keys, enrolled_at if counts_from_enrolment else None, spec, counts)
+    since = enrolled_at if counts_from_enrolment else None
+    outcomes, baselines, sizes = _metric_values(events, keys, since, spec, counts)
     if not present.all():
-        outcomes[:, ~present & ~is_listed.take(units)] = np.nan
+        is_absent = ~present & ~is_listed.take(units)
+        outcomes[:, is_absent] = np.nan
+        counts["before_enrolled"] = int(sizes[is_absent].sum())
+        counts["in_windows"] -= counts["before_enrolled"]
+    checked = count_panel(histories, exclusions, units, sizes, stages)
     treated = arms.treated[stages].take(units, axis=1) & present
     if plan:
         forced = np.outer(np.equal(stages, stages[-1]), plan.is_forced(plan.clusters_of(keys)))
@@ -151,7 +173,7 @@ def panel_with_enrolment(
         panel = _with_attributes(panel, attributes, attribute_rows[units])
     if plan:
         panel = with_clusters_of(panel, plan)
-    return panel, enrolled_at, counts
+    return panel, enrolled_at, counts, checked
 
 
 def _with_unlogged_units(
@@ -163,6 +185,8 @@ def _with_unlogged_units(
     counts: Counter[str],
 ) -> tuple[AssignmentHistories, Bools]:
     """Add the units that count without an assignment row. Also return which keep their outcomes without an arm."""
+    if (ranges := spec.rollout.treated_ranges) and histories.buckets and ranges.population != "logged":
+        histories = histories.with_units(histories.buckets.members(ranges.population))
     if plan:
         listed = plan.keys
         counts["planned_and_seen"] = int(
@@ -192,29 +216,30 @@ def _find_keys(keys: Ints, wanted: Ints, key_ranges: int) -> Ints:
 
 def _metric_values(
     parts: Sequence[Rows], keys: Ints, enrolled_at: Ints | None, spec: PanelSpec, counts: Counter[str]
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Ints]:
     """The numerators and then the denominators: in the windows, (outcomes, windows, units), and before the ramp.
 
-    It adds to `counts` where the events fell. Given `enrolled_at`, a unit's events in the windows count from then on.
+    Last come the numbers of events, (windows, units). It adds to `counts` where the events fell. Given `enrolled_at`,
+    a unit's events in the windows count from then on.
     """
     columns, counts["repeated_events"] = distinct_events([_without_links(part) for part in parts])
     if enrolled_at is not None:
         since = np.append(enrolled_at, 0)[_find_keys(keys, columns["key"], spec.key_ranges)]
         is_kept = (columns["time"] >= since) | (columns["time"] < seconds([spec.windows[0].start]))
         columns = {name: values[is_kept] for name, values in columns.items()}
-    tables = _aggregate_events(columns, keys, spec, counts)
+    tables, sizes = _aggregate_events(columns, keys, spec, counts)
     sides = [metric.numerator for metric in spec.metrics] + [
         metric.denominator for metric in spec.metrics if metric.denominator
     ]
     outcomes = np.array([tables[side][:_BASELINE_ROW] for side in sides], dtype=np.float64)
     baselines = np.array([tables[side][_BASELINE_ROW] for side in sides], dtype=np.float64)
-    return outcomes, baselines
+    return outcomes, baselines, sizes
 
 
 def _aggregate_events(
     columns: dict[str, Any], keys: Ints, spec: PanelSpec, counts: Counter[str]
-) -> dict[Aggregation, Any]:
-    """The table of each aggregation's results, of shape (windows + 2, units)."""
+) -> tuple[dict[Aggregation, Any], Ints]:
+    """The table of each aggregation's results, of shape (windows + 2, units), and the windows' numbers of events."""
     # An extra first column takes the events of units that are not in the panel, whose index is -1.
     height, width = len(spec.windows) + 2, len(keys) + 1
     bounds, row_of_interval = _rows_by_time(spec)
@@ -225,6 +250,7 @@ def _aggregate_events(
     of_unknown_units, of_panel_units = size_table[:, 0], size_table[:, 1:]
     counts.update(
         unknown_events=int(of_unknown_units.sum()),
+        unknown_in_windows=int(of_unknown_units[:_BASELINE_ROW].sum()),
         in_windows=int(of_panel_units[:_BASELINE_ROW].sum()),
         before=int(of_panel_units[_BASELINE_ROW].sum()),
         outside_windows=int(of_panel_units[_OUTSIDE_ROW].sum()),
@@ -240,7 +266,7 @@ def _aggregate_events(
             values = np.broadcast_to(1.0, len(groups)) if all_ones else columns[name]
             inputs[name] = GroupedEvents(groups, sizes, values, columns["time"], midnights, all_ones)
         tables[aggregation] = aggregation.aggregate(inputs[name]).reshape(height, width)[:, 1:]
-    return tables
+    return tables, of_panel_units[:_BASELINE_ROW]
 
 
 def _rows_by_time(spec: PanelSpec) -> tuple[Ints, Ints]:

@@ -64,19 +64,33 @@ def stages_up_to_plan(
     ]
 
 
+def mismatch_error(finding: Exception, plan: Plan, source: str) -> InputError:
+    return InputError(
+        "plan_mismatch",
+        f"{source}: without the units that {plan.name} forces, the log contradicts --schedule: {finding}. Check that "
+        "this is the ramp's plan, and the step's date. If the other units moved to another percentage, write its step "
+        "as DATE=plan+PERCENT.",
+    )
+
+
+def unit_filter(assignments: Sequence[Layout]) -> str | None:
+    """A column by which --where chooses among the log's units, and not only among its tests."""
+    return next((name for layout in assignments for name in layout.filters if name != layout.labels.get("test")), None)
+
+
 def filter_deadline(assignments: Sequence[Layout], stages: Sequence[ScheduledStage]) -> int | None:
     """If --where chooses among the log's units and not only its tests, the time by which a unit must have matched.
 
     That is a day before the step, since from then on the plan may change who is logged.
     """
-    columns = [name for layout in assignments for name in layout.filters if name != layout.labels.get("test")]
-    if columns and len(stages) == 1:
+    column = unit_filter(assignments)
+    if column and len(stages) == 1:
         raise UsageError(
             "bad_option",
-            f"--where cannot choose the plan's units by {columns[0]!r}, since the log has no stage before the step. "
+            f"--where cannot choose the plan's units by {column!r}, since the log has no stage before the step. "
             "Give that column in --attributes, or filter the log beforehand if it describes no unit.",
         )
-    return int(seconds([stages[-1].start])[0]) - DAY_SECONDS if columns else None
+    return int(seconds([stages[-1].start])[0]) - DAY_SECONDS if column else None
 
 
 def part_of(plan: Plan, buckets: range) -> Plan:

@@ -11,6 +11,14 @@ from interference_cli.options.metrics import Metric
 from interference_cli.options.times import ScheduleStep
 
 
+class UnevenCoverageError(Exception):
+    """The metrics' events cover different times, so each of these `groups` of them must be loaded on its own."""
+
+    def __init__(self, groups: list[list[str]]) -> None:
+        super().__init__(groups)
+        self.groups = groups
+
+
 @dataclass(frozen=True, kw_only=True)
 class LogSpec(RampSpec):
     """The options for logs. Each field is the option of the same name, which `Options.narrowed` copies."""

@@ -5,10 +5,9 @@ Times are aware datetimes in the run's zone, so adding a day keeps the time on t
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 from itertools import pairwise
-from statistics import median
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -24,7 +23,6 @@ DAY_SECONDS = 86_400
 
 _MAX_LINEAR_BOUNDS = 40  # with more bounds than this, `intervals_of` uses a binary search
 _STRAY_DAY_FACTOR = 100  # a day with this many times fewer rows than usual is put down to wrong clocks
-_BUSY_DAY_ROWS = 100  # if the median day has this many rows, a day with none is worth a warning
 
 
 @dataclass(frozen=True)
@@ -122,25 +120,17 @@ def covered_days(days: Counter[date]) -> tuple[date, date]:
     return first, last
 
 
-def ends_early(days: Counter[date], until: datetime) -> bool:
-    """Whether rows stop before `until`, on days that were busy a week earlier and so are no weekend."""
-    last = max(days)
-    silent = (last + n * DAY for n in range(1, min((until.date() - last).days, WEEK.days + 1)))
-    return sum(days[day - WEEK] for day in silent) >= _BUSY_DAY_ROWS
-
-
 def days_in(windows: Sequence[Window]) -> set[date]:
     return {(window.start + n * DAY).date() for window in windows for n in range((window.stop - window.start).days)}
 
 
-def days_without_rows(days: Counter[date], windows: Sequence[Window]) -> list[date]:
-    """The days inside the windows on which a busy log has no row at all."""
-    inside = days_in(windows)
-    return sorted(inside - days.keys()) if inside and median(days[day] for day in inside) >= _BUSY_DAY_ROWS else []
+def stages_of(
+    schedule: Sequence[ScheduleStep], zone: ZoneInfo, until: datetime, keeps_repeats: bool = False
+) -> list[ScheduledStage]:
+    """The stages that began before `until`, from the first that treats anyone.
 
-
-def stages_of(schedule: Sequence[ScheduleStep], zone: ZoneInfo, until: datetime) -> list[ScheduledStage]:
-    """The stages that began before `until`, from the first that treats anyone."""
+    A step that repeats the percentage before it begins no stage, unless `keeps_repeats`.
+    """
     steps = {instant_in(step.start, zone): step for step in schedule}
     if len(steps) < len(schedule):
         raise UsageError("bad_option", "--schedule has two percentages for one date. Give each step its own.")
@@ -151,6 +141,8 @@ def stages_of(schedule: Sequence[ScheduleStep], zone: ZoneInfo, until: datetime)
         step = steps[start]
         if step.percent is not None:
             reach = step.percent / 100
-        if stages or reach or step.follows_plan:
+        if stages and stages[-1].reach == reach and not (keeps_repeats or step.follows_plan or stages[-1].follows_plan):
+            stages[-1] = replace(stages[-1], stop=stop)
+        elif stages or reach or step.follows_plan:
             stages.append(ScheduledStage(start, stop, reach, step.follows_plan))
     return stages

@@ -58,7 +58,7 @@ def assemble_whole_stage(
     """
     periods = periods_of(span, spec.windows)
     own_spec = replace(spec, windows=periods, counts_from="day" if dates_only else "instant", earlier=())
-    panel, enrolled_at, _ = panel_with_enrolment(events, histories, attributes, plan, own_spec)
+    panel, enrolled_at, _, _ = panel_with_enrolment(events, histories, attributes, plan, own_spec)
     starts, stops = (seconds(ends).astype(np.int64)[:, None] for ends in zip(*_ends(periods), strict=True))
     # Lengths are by the clock, so that a window counts as one across a change to daylight saving.
     length = spec.windows[0].stop - spec.windows[0].start

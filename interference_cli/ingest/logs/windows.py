@@ -3,14 +3,14 @@
 Behaviour follows the day of the week, so by default windows are whole weeks, or else cover the same days of the week.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 
 from interference_cli.core.data.panel import MAX_STAGES
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, NotTestableError, UsageError
+from interference_cli.ingest.logs.coverage import Coverage
 from interference_cli.ingest.logs.rollout import Rollout
 from interference_cli.ingest.logs.spec import LogSpec
 from interference_cli.ingest.logs.timeline import (
@@ -18,12 +18,8 @@ from interference_cli.ingest.logs.timeline import (
     WEEK,
     ScheduledStage,
     Window,
-    covered_days,
     day_start,
-    days_without_rows,
     label_of,
-    midnight,
-    ramp_start,
 )
 from interference_cli.options.times import length_of
 from interference_cli.text import listing
@@ -36,12 +32,12 @@ _NEARLY_A_WEEK = 5 * DAY  # an allocation that lasts this long is not given up f
 def choose_windows(
     stages: Sequence[ScheduledStage],
     rollout: Rollout,
-    event_days: Counter[date],
+    coverage: Coverage,
     dates_only: bool,
     spec: LogSpec,
     source: str,
-) -> tuple[list[Window], Window | None, list[Notice]]:
-    """The windows in order, the span before the ramp if the events cover a day of it, and notices.
+) -> tuple[list[Window], list[Notice]]:
+    """The windows in order, which the events cover wholly, and notices.
 
     `dates_only` says that the assignments or the events have no time of day, so windows must be whole days.
     """
@@ -50,7 +46,6 @@ def choose_windows(
         raise UsageError(
             "bad_option", f"--window {spec.window} needs times of day, and a log has only dates. Use whole days."
         )
-    first_event = midnight(covered_days(event_days)[0], spec.zone)
     notices = [
         Notice("reshuffled", f"The arms were drawn afresh at {label_of(stage.start)}. The test allows for it.")
         for number, stage in enumerate(stages)
@@ -69,11 +64,11 @@ def choose_windows(
         span = _on_whole_days(stage) if dates_only else stage
         if rollout.ramps_traffic and not stage.follows_plan and (number == 0 or rollout.is_rerandomised_at(number)):
             span = _after_enrolment(span)
-        spans[number] = replace(span, start=max(span.start, first_event))
+        spans[number] = replace(span, start=max(span.start, coverage.start))
     if _names_stages(stages, spec.exp):
         spans = {number: span for number, span in spans.items() if _is_wanted(stages[number], spec.exp)}
     windows = _select_by_label(_windows_in(spans, length, spec.max_stages), stages, spec.exp, source)
-    if not windows:
+    if not (windows := list(filter(coverage.is_whole, windows))):
         raise NotTestableError(
             "too_few_stages",
             f"{source}: no stage has a whole window of events before {label_of(stages[-1].stop)}. Wait for more, or "
@@ -86,24 +81,27 @@ def choose_windows(
         for number in spans.keys() - {window.stage for window in windows}
         if spec.exp is None
     ]
-    if empty_days := days_without_rows(event_days, windows):
-        notices.append(
-            Notice("silent_days", f"There is no event at all on {listing(empty_days, 5)}. Check the export.")
-        )
-    start = ramp_start(stages, dates_only)
-    baseline = Window(max(start - _BASELINE, first_event), start, -1)
-    return windows, baseline if baseline.stop - baseline.start >= DAY else None, notices
+    return windows, notices
+
+
+def baseline_window(first_event: datetime, ramp_start: datetime) -> Window | None:
+    """The span before the ramp whose metrics become covariates, if the events cover a day of it."""
+    baseline = Window(max(ramp_start - _BASELINE, first_event), ramp_start, -1)
+    return baseline if baseline.stop - baseline.start >= DAY else None
 
 
 def last_allocation(
     stages: Sequence[ScheduledStage],
     windows: Sequence[Window],
     rollout: Rollout,
-    event_days: Counter[date],
+    coverage: Coverage,
     dates_only: bool,
     spec: LogSpec,
 ) -> Window | None:
-    """The whole time of the last allocation that has both arms and a window. None if --exp chose single windows."""
+    """The whole time of the last allocation that has both arms and a window.
+
+    None if --exp chose single windows, or if it has an outage.
+    """
     numbers = {window.stage for window in windows if stages[window.stage].has_both_arms}
     if not numbers or not (spec.exp is None or _names_stages(stages, spec.exp)):
         return None
@@ -113,17 +111,19 @@ def last_allocation(
     span = replace(stages[last], start=stages[first].start)
     if dates_only:
         span = _on_whole_days(span)
-    return Window(max(span.start, midnight(covered_days(event_days)[0], spec.zone)), span.stop, last)
+    whole = Window(max(span.start, coverage.start), span.stop, last)
+    return whole if coverage.is_whole(whole) else None
 
 
-def earlier_windows(first: Window, start: datetime, event_days: Counter[date], spec: LogSpec) -> list[Window]:
+def earlier_windows(first: Window, start: datetime, coverage: Coverage, spec: LogSpec) -> list[Window]:
     """Windows like the `first` one, and in step with it, that end before the ramp's `start`."""
     length = first.stop - first.start
     # Short windows that were not asked for cover matching days of the week.
     spacing = max(length, WEEK) if spec.window is None else length
-    covered_from = midnight(covered_days(event_days)[0], spec.zone) + DAY  # an export may begin within its first day
+    covered_from = coverage.start + DAY  # an export may begin within its first day
     starts = (first.start - n * spacing for n in range((first.start - covered_from) // spacing, 0, -1))
-    return [Window(own, own + length, -1) for own in starts if own + length <= start][-_MAX_EARLIER_WINDOWS:]
+    windows = (Window(own, own + length, -1) for own in starts if own + length <= start)
+    return list(filter(coverage.is_whole, windows))[-_MAX_EARLIER_WINDOWS:]
 
 
 def _is_wanted(stage: ScheduledStage, exp: Sequence[str] | None) -> bool:
@@ -224,9 +224,9 @@ def _consecutive_windows(spans: dict[int, ScheduledStage], length: timedelta) ->
     ]
 
 
-def recent_windows(event_days: Counter[date], until: datetime, spec: LogSpec, source: str) -> list[Window]:
-    """The last few windows before `until`, for events that have no ramp."""
-    span = until - midnight(covered_days(event_days)[0], spec.zone)
+def recent_windows(coverage: Coverage, spec: LogSpec, source: str) -> list[Window]:
+    """The last few windows of events that have no ramp."""
+    until, span = coverage.until, coverage.until - coverage.start
     length = min(WEEK, span.days // 2 * DAY) if spec.window is None else length_of(spec.window)
     if not length or span < 2 * length:
         raise NotTestableError(

@@ -105,6 +105,8 @@ class Ramp:
         The covariates that no option named, which hold the outcomes before the ramp.
     traffic
         Each stage's enrolled percentage, if logs or a prepared file give it.
+    treated_labels
+        The labels of the arms that count as treated.
     whole_stage
         From logs, a panel of one stage with all units and events of the last allocation, if the windows lack any.
     earlier
@@ -128,6 +130,7 @@ class Ramp:
     member_census: Census | None = None
     clusters: "Clusters | None" = None
     id_tables: Sequence[Layout] = ()
+    treated_labels: tuple[str, ...] = ()
     whole_stage: Shards | None = None
     earlier: EarlierMeans | None = None
 
@@ -230,6 +233,9 @@ def load_ramp(tables: Sequence[Table], spec: RampSpec, runner: LocalRunner, need
         baselines=baselines,
         traffic=traffic_in(scan.layouts, labels, runner),
         id_tables=scan.layouts,
+        treated_labels=tuple(
+            sorted({label for (_, label), (_, arm) in assembly.cells.items() if label and arm == Arm.TREATED})
+        ),
     )
     return with_clusters(ramp, runner, look_up_ids) if spec.cluster_col and not spec.is_design else ramp
 

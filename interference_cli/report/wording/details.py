@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from interference_cli.core.data.summaries import GraphSummary, LogSummary
 from interference_cli.report.model import RampSummary, Result
 from interference_cli.report.wording.number_formats import probability
-from interference_cli.text import counted
+from interference_cli.text import counted, listing
 
 MERGE_RULES = {"mean": "twice the mean", "median": "twice the median", "bonferroni": "Bonferroni"}
 _STATISTICS = {
@@ -95,7 +95,10 @@ def input_lines(inputs: Sequence[RampSummary]) -> list[str]:
 
 
 def _rows_line(summary: RampSummary) -> str:
-    line = f"Read {counted(summary.rows, 'row')} for {counted(summary.units, 'unit')}."
+    line = f"Read {counted(summary.rows, 'row')} for {counted(summary.units, 'unit')}"
+    line += f" in {summary.unit_column!r}." if summary.unit_column else "."
+    if summary.treated_labels:
+        line += f" Treated: {listing(summary.treated_labels)}."
     left_out = []
     if summary.rows_outside_where:
         left_out.append(f"{counted(summary.rows_outside_where, 'row')} that do not match --where")

@@ -1,0 +1,176 @@
+"""Learning from the log which range of hash buckets each stage treated.
+
+The schedule gives the range's width, and the log where it lies: platforms treat the lowest buckets, the highest, or a
+range in between. Its place is the one that the fewest logged units contradict. Then every unit's arm is known in every
+stage, whatever rows the log lacks.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Literal
+
+import numpy as np
+
+from interference_cli.core.arrays import Bools, Floats, Ints
+from interference_cli.ingest.logs.hashes import BUCKET_COUNT
+from interference_cli.ingest.logs.histories import AssignmentHistories
+from interference_cli.ingest.logs.unit_buckets import UnitBuckets
+
+# Who is analysed: the units in the log, those with an event before the ramp, or those with a row of attributes.
+Population = Literal["logged", "active_before", "listed"]
+
+_PERCENT = BUCKET_COUNT // 100
+_MAX_CONTRADICTED = 0.1  # of a stage's treated units, for stale caches and defaults logged before the flags load
+_WIDTH_TOLERANCE = 0.005  # of the treated units: a range of another width may explain this many more
+_CHANCE_UNITS = 4  # so few contradictions are never held against a range
+_EXTRA_BUCKETS = (0, 1, 10)  # a rule may include its upper bound, which on some platforms is ten of our buckets
+_UNITS_TO_FILL = 15  # where each percent of a range should have this many units, chance leaves none of them empty
+_MAX_KS = 2.2  # a Kolmogorov-Smirnov statistic that uniform buckets exceed about once in 10,000 stages
+
+
+@dataclass(frozen=True)
+class BucketCounts:
+    """The numbers of units in each bucket, under each of the platform's hashes.
+
+    Attributes
+    ----------
+    controls, treated, new_units : (hashes, stages, buckets)
+        The units seen in each arm, and those of any arm that no earlier stage saw.
+    active_before, listed : (hashes, buckets)
+        The units of the two populations that do not come from the log.
+    """
+
+    controls: Ints
+    treated: Ints
+    new_units: Ints
+    active_before: Ints
+    listed: Ints
+
+    def __add__(self, other: "BucketCounts") -> "BucketCounts":
+        return BucketCounts(*(getattr(self, item.name) + getattr(other, item.name) for item in fields(self)))
+
+
+@dataclass(frozen=True)
+class TreatedRanges:
+    """In each stage, the treated buckets of one hash: `widths` of them from `starts`, going round after the last."""
+
+    hash: int
+    starts: Ints
+    widths: Ints
+    population: Population = "logged"
+
+    def contain(self, buckets: Ints) -> Bools:
+        """Whether each of these buckets is treated in each stage, as (stages, buckets)."""
+        return np.asarray((buckets.astype(np.int32) - self.starts[:, None]) % BUCKET_COUNT < self.widths[:, None])
+
+    @property
+    def mask(self) -> Bools:
+        return self.contain(np.arange(BUCKET_COUNT))
+
+
+def count_buckets(histories: AssignmentHistories, units: UnitBuckets) -> BucketCounts:
+    """The counts of one range of keys."""
+
+    def histograms(buckets: Ints, masks: Bools) -> Ints:
+        counts = [[np.bincount(row[mask], minlength=BUCKET_COUNT + 1) for mask in masks] for row in buckets]
+        return np.array(counts, dtype=np.int32)[..., :BUCKET_COUNT]  # without the units that have no bucket
+
+    logged, is_seen = units.of(histories.keys), histories.flags > 0
+    controls, treated = histories.arms().swapaxes(0, 1)
+    populations = histograms(units.buckets, np.array([units.is_active_before, units.is_listed]))
+    return BucketCounts(
+        histograms(logged, controls),
+        histograms(logged, treated),
+        histograms(logged, is_seen & (is_seen.cumsum(axis=0) == 1)),
+        *populations.swapaxes(0, 1),
+    )
+
+
+def fit_ranges(counts: BucketCounts, shares: Floats) -> TreatedRanges | None:
+    """The ranges that treat these shares of the buckets and fit the log, under the first hash that has any."""
+    for number, (controls, treated) in enumerate(zip(counts.controls, counts.treated, strict=True)):
+        ranges: list[tuple[int, int]] = []
+        for stage, share in enumerate(shares):
+            earlier = [own for own in ranges if 0 < own[1] < BUCKET_COUNT]
+            ranges.append(_best_range(controls[stage], treated[stage], round(share * BUCKET_COUNT), earlier[-1:]))
+        fitted = TreatedRanges(number, *np.array(ranges, dtype=np.int32).T)
+        mixed = np.flatnonzero((shares > 0) & (shares < 1))  # the other stages say nothing about a hash
+        ever_treated = treated.cumsum(axis=0)
+        if treated[mixed].any() and all(_fits(controls[n], treated[n], ever_treated[n], fitted.mask[n]) for n in mixed):
+            return fitted
+    return None
+
+
+def logs_every_bucket(counts: BucketCounts, ranges: TreatedRanges) -> bool:
+    """Whether a unit's first visit is logged whatever its bucket, so that no arm affects who is in the log."""
+    for new_units in counts.new_units[ranges.hash]:
+        if total := int(new_units.sum()):
+            shares = new_units.reshape(100, _PERCENT).sum(axis=1).cumsum() / total
+            if np.abs(shares - np.arange(1, 101) / 100).max() > _MAX_KS / total**0.5:
+                return False
+    return True
+
+
+def keeps_arms(counts: BucketCounts, ranges: TreatedRanges) -> bool:
+    """Whether the log has both arms, and no bucket ever leaves its arm: that is a ramp of traffic."""
+    mask = ranges.mask[(ranges.widths > 0) & (ranges.widths < BUCKET_COUNT)]
+    controls, treated = counts.controls[ranges.hash].sum(axis=0), counts.treated[ranges.hash].sum()
+    has_controls = controls.sum() > _MAX_CONTRADICTED * treated
+    controls_stay = controls[mask.any(axis=0)].sum() <= _MAX_CONTRADICTED / 2 * controls.sum()
+    return bool(has_controls and controls_stay and (mask[1:] >= mask[:-1]).all())
+
+
+def observed_ranges(counts: BucketCounts, stages: Ints) -> list[tuple[int, float, float]]:
+    """For a message: each of these stages in which one range of any width holds the treated, and its percentiles.
+
+    It is empty if the hash has nothing to do with the arms.
+    """
+    for controls, treated in zip(counts.controls, counts.treated, strict=True):
+        found = []
+        for stage in stages.tolist():
+            start, stop, gain = _free_range(controls[stage], treated[stage])
+            if gain > treated[stage].sum() / 2 + 5 * _CHANCE_UNITS and stop - start < 0.95 * BUCKET_COUNT:
+                found.append((stage, start / _PERCENT, stop / _PERCENT))
+        if found:
+            return found
+    return []
+
+
+def _best_range(controls: Ints, treated: Ints, width: int, previous: list[tuple[int, int]]) -> tuple[int, int]:
+    """The start and width of the range that holds the most treated units and the fewest controls.
+
+    Rows may be few, or absent, so a usual place is preferred to one that is only a little better: at an end of the
+    previous stage's range, or at an end of all buckets.
+    """
+    if width in (0, BUCKET_COUNT):
+        return 0, width
+    totals = np.append(0, np.tile(treated - controls, 3).cumsum())
+    gains = {own: (totals[own:] - totals[:-own])[:BUCKET_COUNT] for own in (width + n for n in _EXTRA_BUCKETS)}
+    best = max(gain.max() for gain in gains.values())
+    usual = [own for start, size in previous for own in (start, start + size - width)] + [0, BUCKET_COUNT - width]
+    for own, gain in gains.items():
+        for start in usual:
+            if 0 <= start <= BUCKET_COUNT + _PERCENT - width and gain[start] >= best - _CHANCE_UNITS / 2:
+                return start, own
+    starts = np.flatnonzero(gains[width] == gains[width].max())
+    return int(max(starts, key=lambda start: np.gcd(start, BUCKET_COUNT))), width  # the roundest
+
+
+def _free_range(controls: Ints, treated: Ints) -> tuple[int, int, int]:
+    """The narrowest range of any width with the most treated units less controls: its start, its stop and that gain."""
+    totals = np.append(0, (treated - controls).cumsum())
+    stop = int(np.argmax(totals - np.minimum.accumulate(totals)))
+    start = stop - int(np.argmin(totals[stop::-1]))
+    return start, stop, int(totals[stop] - totals[start])
+
+
+def _fits(controls: Ints, treated: Ints, ever_treated: Ints, is_treated: Bools) -> bool:
+    """Whether a stage's rows confirm a range: few contradict it, no other width is better, and no part is empty."""
+    units = int(treated.sum())
+    gain = int((treated - controls)[is_treated].sum())
+    if units - gain > _MAX_CONTRADICTED * units + _CHANCE_UNITS:
+        return False
+    if _free_range(controls, treated)[2] - gain > _WIDTH_TOLERANCE * units + _CHANCE_UNITS:
+        return False
+    inside = is_treated.reshape(100, _PERCENT).all(axis=1)
+    by_percent = ever_treated.reshape(100, _PERCENT).sum(axis=1)[inside]
+    return bool(units < _UNITS_TO_FILL * inside.sum() or by_percent.all())
