@@ -94,8 +94,8 @@ def fit_ranges(counts: BucketCounts, shares: Floats) -> TreatedRanges | None:
             ranges.append(_best_range(controls[stage], treated[stage], round(share * BUCKET_COUNT), earlier[-1:]))
         fitted = TreatedRanges(number, *np.array(ranges, dtype=np.int32).T)
         mixed = np.flatnonzero((shares > 0) & (shares < 1))  # the other stages say nothing about a hash
-        ever_treated = treated.cumsum(axis=0)
-        if treated[mixed].any() and all(_fits(controls[n], treated[n], ever_treated[n], fitted.mask[n]) for n in mixed):
+        mask = fitted.mask
+        if treated[mixed].any() and all(_fits(controls[n], treated[n], mask[: n + 1]) for n in mixed):
             return fitted
     return None
 
@@ -163,14 +163,22 @@ def _free_range(controls: Ints, treated: Ints) -> tuple[int, int, int]:
     return start, stop, int(totals[stop] - totals[start])
 
 
-def _fits(controls: Ints, treated: Ints, ever_treated: Ints, is_treated: Bools) -> bool:
-    """Whether a stage's rows confirm a range: few contradict it, no other width is better, and no part is empty."""
+def _fits(controls: Ints, treated: Ints, is_treated: Bools) -> bool:
+    """Whether a stage's rows confirm its range: few contradict it, no other width is better, and no part is empty.
+
+    `is_treated` is (stages, buckets), up to this stage.
+    """
     units = int(treated.sum())
-    gain = int((treated - controls)[is_treated].sum())
+    gain = int((treated - controls)[is_treated[-1]].sum())
     if units - gain > _MAX_CONTRADICTED * units + _CHANCE_UNITS:
         return False
     if _free_range(controls, treated)[2] - gain > _WIDTH_TOLERANCE * units + _CHANCE_UNITS:
         return False
-    inside = is_treated.reshape(100, _PERCENT).all(axis=1)
-    by_percent = ever_treated.reshape(100, _PERCENT).sum(axis=1)[inside]
-    return bool(units < _UNITS_TO_FILL * inside.sum() or by_percent.all())
+    # A de-duplicated log has more rows of the newly treated, so buckets are compared with those of the same history.
+    by_percent = treated.reshape(100, _PERCENT).sum(axis=1)
+    was_treated = np.asarray(is_treated.reshape(-1, 100, _PERCENT).all(axis=2))
+    if units >= _UNITS_TO_FILL and was_treated[-1].any() and not by_percent[was_treated[-1]].any():
+        return False
+    history = np.unique(was_treated, axis=1, return_inverse=True)[1].ravel()
+    groups = [by_percent[history == own] for own in np.unique(history[was_treated[-1]])]
+    return all(group.mean() < _UNITS_TO_FILL or group.all() for group in groups)

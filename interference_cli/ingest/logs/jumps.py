@@ -72,12 +72,14 @@ def suggest_schedules(days: Sequence[date], counts: Ints, first_day_share: float
     """
     counts = np.vstack([np.rint(counts[:1] / first_day_share).astype(np.int64), counts[1:]])
     all_units, new_units = counts[:, :2], counts[:, 2:]
-    by_all, by_new = (
-        _schedule_of(days, shares, all_units.sum(axis=1), new_units.sum(axis=1)) for shares in (all_units, new_units)
-    )
-    if len(by_all.steps) < len(by_new.steps):  # it would hide a step
+    daily, first_visits = all_units.sum(axis=1), new_units.sum(axis=1)
+    by_all, by_new = (_schedule_of(days, shares, daily, first_visits) for shares in (all_units, new_units))
+    if len(by_all.steps) == 1 < len(by_new.steps):  # sticky bucketing would pass for a steady test
         return [by_new]
-    return [by_all] if len(by_new.steps) < 2 or by_new == by_all else [by_all, by_new]
+    candidates = [by_all, by_new] if len(by_new.steps) > 1 else [by_all]
+    if by_all.is_traffic:  # the new units may have another cause
+        candidates.append(_schedule_of(days, all_units, daily, np.zeros_like(first_visits)))
+    return [own for number, own in enumerate(candidates) if own not in candidates[:number]]
 
 
 def _schedule_of(days: Sequence[date], by_arm: Ints, units: Ints, new_units: Ints) -> SuggestedSchedule:
@@ -87,7 +89,7 @@ def _schedule_of(days: Sequence[date], by_arm: Ints, units: Ints, new_units: Int
     share_is_constant = len(cuts) == 1
     spikes = [day for day in enrolment_spikes(new_units) if share_is_constant or share[day - 1] == 0.5]
     if not spikes:
-        return SuggestedSchedule([(days[cut], round(100 * share[cut], 2)) for cut in cuts], is_traffic=False)
+        return SuggestedSchedule([(days[cut], round(100 * float(share[cut]), 2)) for cut in cuts], is_traffic=False)
     if units.sum() > _REPEAT_VISITS * new_units.sum():  # a day's units then follow the traffic
         enrolled = np.array([units[start:stop].mean() for start, stop in pairwise([0, *spikes, len(days)])])
     else:

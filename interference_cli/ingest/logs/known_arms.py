@@ -123,7 +123,8 @@ def _with_unlogged_population(
 def _misfit_error(buckets: BucketCounts, stages: Sequence[ScheduledStage], spec: LogSpec, source: str) -> Exception:
     """The schedule is at fault if the treated units lie in ranges of other widths. Otherwise the seed is."""
     mixed = np.flatnonzero([stage.has_both_arms for stage in stages])
-    if observed := bucket_ranges.observed_ranges(buckets, mixed):
+    observed = bucket_ranges.observed_ranges(buckets, mixed)
+    if observed and max(stop for _, _, stop in observed) > 1:  # or else the column is from 0 to 1
         spans = "; ".join(
             f"{start:.1f} to {stop:.1f} from {label_of(stages[stage].start)}, against {100 * stages[stage].reach:g}%"
             for stage, start, stop in observed

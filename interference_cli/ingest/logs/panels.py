@@ -13,8 +13,8 @@ from interference_cli.core.data.panel import Panel
 from interference_cli.core.data.ratios import RatioSums, ratio_sums
 from interference_cli.ingest.logs.arms import impute_arms
 from interference_cli.ingest.logs.cluster_arms import ClusterArms, clusters_of
-from interference_cli.ingest.logs.histories import AssignmentHistories
-from interference_cli.ingest.logs.requirements import PanelCounts, count_panel
+from interference_cli.ingest.logs.histories import NEVER, AssignmentHistories
+from interference_cli.ingest.logs.requirements import Activity, PanelCounts, count_panel
 from interference_cli.ingest.logs.rollout import Rollout
 from interference_cli.ingest.logs.tables.repeats import distinct_events
 from interference_cli.ingest.logs.tables.rows import IS_COUNTED
@@ -147,13 +147,13 @@ def panel_with_enrolment(
 
     enrolled_at = enrolled_at.take(units)
     since = enrolled_at if counts_from_enrolment else None
-    outcomes, baselines, sizes = _metric_values(events, keys, since, spec, counts)
+    outcomes, baselines, activity = _metric_values(events, keys, since, spec, counts)
     if not present.all():
         is_absent = ~present & ~is_listed.take(units)
         outcomes[:, is_absent] = np.nan
-        counts["before_enrolled"] = int(sizes[is_absent].sum())
+        counts["before_enrolled"] = int(activity.events[is_absent].sum())
         counts["in_windows"] -= counts["before_enrolled"]
-    checked = count_panel(histories, exclusions, units, sizes, stages)
+    checked = count_panel(histories, exclusions, units, activity, stages)
     treated = arms.treated[stages].take(units, axis=1) & present
     if plan:
         forced = np.outer(np.equal(stages, stages[-1]), plan.is_forced(plan.clusters_of(keys)))
@@ -216,10 +216,10 @@ def _find_keys(keys: Ints, wanted: Ints, key_ranges: int) -> Ints:
 
 def _metric_values(
     parts: Sequence[Rows], keys: Ints, enrolled_at: Ints | None, spec: PanelSpec, counts: Counter[str]
-) -> tuple[Floats, Floats, Ints]:
+) -> tuple[Floats, Floats, Activity]:
     """The numerators and then the denominators: in the windows, (outcomes, windows, units), and before the ramp.
 
-    Last come the numbers of events, (windows, units). It adds to `counts` where the events fell. Given `enrolled_at`,
+    Last comes the units' activity. It adds to `counts` where the events fell. Given `enrolled_at`,
     a unit's events in the windows count from then on.
     """
     columns, counts["repeated_events"] = distinct_events([_without_links(part) for part in parts])
@@ -227,19 +227,19 @@ def _metric_values(
         since = np.append(enrolled_at, 0)[_find_keys(keys, columns["key"], spec.key_ranges)]
         is_kept = (columns["time"] >= since) | (columns["time"] < seconds([spec.windows[0].start]))
         columns = {name: values[is_kept] for name, values in columns.items()}
-    tables, sizes = _aggregate_events(columns, keys, spec, counts)
+    tables, activity = _aggregate_events(columns, keys, spec, counts)
     sides = [metric.numerator for metric in spec.metrics] + [
         metric.denominator for metric in spec.metrics if metric.denominator
     ]
     outcomes = np.array([tables[side][:_BASELINE_ROW] for side in sides], dtype=np.float64)
     baselines = np.array([tables[side][_BASELINE_ROW] for side in sides], dtype=np.float64)
-    return outcomes, baselines, sizes
+    return outcomes, baselines, activity
 
 
 def _aggregate_events(
     columns: dict[str, Any], keys: Ints, spec: PanelSpec, counts: Counter[str]
-) -> tuple[dict[Aggregation, Any], Ints]:
-    """The table of each aggregation's results, of shape (windows + 2, units), and the windows' numbers of events."""
+) -> tuple[dict[Aggregation, Any], Activity]:
+    """The table of each aggregation's results, of shape (windows + 2, units), and the activity in the windows."""
     # An extra first column takes the events of units that are not in the panel, whose index is -1.
     height, width = len(spec.windows) + 2, len(keys) + 1
     bounds, row_of_interval = _rows_by_time(spec)
@@ -266,7 +266,10 @@ def _aggregate_events(
             values = np.broadcast_to(1.0, len(groups)) if all_ones else columns[name]
             inputs[name] = GroupedEvents(groups, sizes, values, columns["time"], midnights, all_ones)
         tables[aggregation] = aggregation.aggregate(inputs[name]).reshape(height, width)[:, 1:]
-    return tables, of_panel_units[:_BASELINE_ROW]
+    first = np.full(height * width, NEVER, dtype=np.uint32)
+    if spec.rollout.imputes_arms:  # nothing else needs this pass
+        np.minimum.at(first, groups, columns["time"])
+    return tables, Activity(of_panel_units[:_BASELINE_ROW], first.reshape(height, width)[:_BASELINE_ROW, 1:])
 
 
 def _rows_by_time(spec: PanelSpec) -> tuple[Ints, Ints]:

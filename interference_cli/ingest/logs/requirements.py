@@ -3,8 +3,9 @@
 Where the arms are imputed, a visit must be logged whichever arm it finds:
 
 - A unit that comes back after a step has not yet seen its new arm. So those that switch are a known share of those
-  that come back, and the same share of the early ones as of the late. De-duplication raises it, as it logs every
-  switch but not every stay. Sticky bucketing lowers it, and so do units that leave the test.
+  that come back, however early their row, and whether or not they had an event before it. De-duplication raises the
+  share, as it logs every switch at once but not every stay. Sticky bucketing lowers it, and so do units that
+  leave the test.
 - No controls move to a third arm.
 
 In every log, the units that are left out must be the same share of both arms.
@@ -20,10 +21,16 @@ import numpy as np
 from interference_cli.core.arrays import Bools, Floats, Ints
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, NotTestableError
-from interference_cli.ingest.logs.histories import CONTROL, TREATED, AssignmentCounts, AssignmentHistories
+from interference_cli.ingest.logs.histories import (
+    CONTROL,
+    LAST_DAY,
+    NEVER,
+    TREATED,
+    AssignmentCounts,
+    AssignmentHistories,
+)
 from interference_cli.ingest.logs.rollout import (
     CHANCE_SDS,
-    RETURN_TOLERANCE,
     Rollout,
     ScheduleMismatchError,
     describe_shares,
@@ -34,6 +41,9 @@ from interference_cli.text import counted
 USE_BUCKETS = "Give each unit's hash bucket with --bucketing or --bucket-col"
 
 _DEDUPLICATION_SDS = 3.5  # the sign's evidence over all steps; its harm is then measured on the events
+_STALE_SWITCHES = 0.06  # of the switches may be missed, since a cache shows the old arm for a while
+_SCHEDULE_ROUNDING = 0.005  # a percentage may have been rounded to a whole one
+_CLOCK_SECONDS = 3600  # an event may precede its own visit's row by this much
 _MAX_BIAS = 0.005  # of the control mean: what unlogged visits may add to the lift
 _THIRD_ARM_ONE_IN = 50  # a rollout is refused if more than 1 control in this many moves to a third arm
 _MAX_EXCLUSION_GAP = 0.01  # between the arms' shares of units left out. A smaller gap gives a warning
@@ -54,6 +64,14 @@ EXCLUSIONS = tuple(_EXCLUSIONS)
 
 
 @dataclass(frozen=True)
+class Activity:
+    """Each unit's number of events in each window, and the time of its first or `NEVER`. Both are (windows, units)."""
+
+    events: Ints
+    first: Ints
+
+
+@dataclass(frozen=True)
 class PanelCounts:
     """What the requirements need to know of the events and of the units left out.
 
@@ -64,6 +82,9 @@ class PanelCounts:
     active, unlogged, unlogged_events : (stages, 2 arms)
         By the arm in which they were last seen: the units with such an event, those of them that have no assignment
         row in the stage, and the events of those.
+    delays : (stages, 2 arms, 2, 2)
+        By that arm too, the units with a row in the stage: by whether they had an event well before it, and by whether
+        they stayed. Those seen on the day before the stage are left out, as in `AssignmentCounts.returns`.
     by_row : (2, exclusions + 1, stages, 2 arms)
         Units by the stage and arm of their first row, and of their last: those left out for each reason, and then all.
     """
@@ -72,6 +93,7 @@ class PanelCounts:
     active: Ints
     unlogged: Ints
     unlogged_events: Ints
+    delays: Ints
     by_row: Ints
 
     def __add__(self, other: "PanelCounts") -> "PanelCounts":
@@ -79,26 +101,36 @@ class PanelCounts:
 
 
 def count_panel(
-    histories: AssignmentHistories, excluded: Mapping[str, Bools], units: Ints, events: Ints, stages: Sequence[int]
+    histories: AssignmentHistories,
+    excluded: Mapping[str, Bools],
+    units: Ints,
+    activity: Activity,
+    stages: Sequence[int],
 ) -> PanelCounts:
-    """The counts of one range of keys. `events` is (windows, units), for the windows' `stages` and the kept `units`."""
+    """The counts of one range of keys. `activity` is that of the kept `units`, in windows of these `stages`."""
     count = len(histories.flags)
     totals, (active, unlogged, unlogged_events) = np.zeros(count, np.int64), np.zeros((3, count, 2), np.int64)
+    delays = np.zeros((count, 2, 2, 2), np.int64)
     arms = histories.arms().take(units, axis=-1)
-    last_arm = np.zeros_like(arms[0])
-    for stage in range(count):
-        own = events[np.equal(stages, stage)].sum(axis=0)
-        has_row, is_active = arms[stage].any(axis=0), last_arm & (own > 0)
+    is_recent = (histories.periods(CONTROL) | histories.periods(TREATED)).take(units, axis=-1) & LAST_DAY > 0
+    last_arm = arms[0]
+    for stage in range(1, count):
+        windows = np.equal(stages, stage)
+        events, first_event = activity.events[windows].sum(axis=0), activity.first[windows].min(axis=0, initial=NEVER)
+        has_row, is_active = arms[stage].any(axis=0), last_arm & (events > 0)
         is_unlogged = is_active & ~has_row
-        totals[stage], active[stage], unlogged[stage] = own.sum(), is_active.sum(axis=1), is_unlogged.sum(axis=1)
-        unlogged_events[stage] = [own[mask].sum() for mask in is_unlogged]
+        totals[stage], active[stage], unlogged[stage] = events.sum(), is_active.sum(axis=1), is_unlogged.sum(axis=1)
+        unlogged_events[stage] = [events[mask].sum() for mask in is_unlogged]
+        is_delayed = first_event < histories.first_seen[stage].take(units) - _CLOCK_SECONDS
+        for arm, was in enumerate(last_arm & has_row & ~is_recent[stage - 1]):
+            delays[stage, arm] = np.bincount(2 * is_delayed[was] + arms[stage, arm, was], minlength=4).reshape(2, 2)
         last_arm = np.where(has_row, arms[stage], last_arm)
     by_row = np.zeros((2, len(EXCLUSIONS) + 1, 2 * count + 1), np.int64)
     for end, cells in enumerate(histories.first_and_last_rows()):
         by_row[end, -1] = np.bincount(cells, minlength=2 * count + 1)
         for reason in excluded.keys() & EXCLUSIONS:
             by_row[end, EXCLUSIONS.index(reason)] = np.bincount(cells[excluded[reason]], minlength=2 * count + 1)
-    return PanelCounts(totals, active, unlogged, unlogged_events, by_row[..., :-1].reshape(2, -1, count, 2))
+    return PanelCounts(totals, active, unlogged, unlogged_events, delays, by_row[..., :-1].reshape(2, -1, count, 2))
 
 
 def trust_notices(
@@ -142,18 +174,22 @@ def _require_logged_visits(
         for earlier, later in rollout.steps
         if rollout.allocations[earlier] != rollout.allocations[later] and not rollout.is_rerandomised_at(later)
     ]
-    early_excess = _standard_score([step.early_table for step in steps])
+    switch_early = _standard_score([step.returns for step in steps]) > _DEDUPLICATION_SDS
+    # Treatment could change the events before a late row too, but would not all but remove them.
+    prompt, delayed = sum((step.delays for step in steps), np.zeros((2, 2)))
+    stay_late = _standard_score([step.delays for step in steps]) > _DEDUPLICATION_SDS
+    stay_late &= 2 * delayed[0] * prompt[1] < delayed[1] * prompt[0]
     for step in steps:
-        has_sign = step.lacks_stays or step.excess(RETURN_TOLERANCE) > 0 or early_excess > _DEDUPLICATION_SDS
+        has_sign = step.lacks_stays or step.excess() > 0 or switch_early or stay_late
         if has_sign and step.largest_bias > _MAX_BIAS:
             raise _deduplication_error(step, stages[step.later], source)
     for step in steps:
-        if step.excess(0) < 0 and step.unlogged_excess > CHANCE_SDS:
+        if step.excess(is_lenient=False) < 0 and step.unlogged_excess > CHANCE_SDS:
             raise _leaving_error(step, stages[step.later], source)
     for step in steps:
-        if step.excess(RETURN_TOLERANCE) < 0:
+        if step.excess() < 0:
             raise _sticky_error(step, stages[step.later], source)
-        if step.excess(RETURN_TOLERANCE) > 0 and not step.lacks_stays:
+        if step.excess() > 0 and not step.lacks_stays:
             raise ScheduleMismatchError(describe_shares(counts, stages))
 
 
@@ -211,14 +247,15 @@ class _Step:
         self.arm, self.share = rollout.switching(earlier, later)
         self.change = abs(self.allocation - rollout.allocations[earlier])
         self.stayed, self.switched = (int(counts.transitions[later, self.arm, arm]) for arm in (self.arm, 1 - self.arm))
-        self.early_table = counts.returns[later, self.arm]
+        self.returns, self.delays = counts.returns[later, self.arm], panel.delays[later, self.arm]
         self.lacks_stays = counts.lacks_repeat_rows(later, self.arm)
 
-    def excess(self, tolerance: float) -> int:
-        """Whether too many switched (1), too few (-1) or neither, allowing this `tolerance` in the allocation."""
+    def excess(self, is_lenient: bool = True) -> int:
+        """Whether too many switched (1), too few (-1) or neither. Chance is always allowed for."""
         units = self.stayed + self.switched
         margin = CHANCE_SDS * math.sqrt(units * self.share * (1 - self.share)) + 1
-        margin += units * tolerance * min(self.allocation, 1 - self.allocation) * self.share / self.change
+        if is_lenient:
+            margin += units * self.share * (_STALE_SWITCHES + _SCHEDULE_ROUNDING / self.change)
         difference = self.switched - units * self.share
         return 0 if abs(difference) <= margin else 1 if difference > 0 else -1
 
@@ -272,8 +309,8 @@ def _sticky_error(step: _Step, stage: ScheduledStage, source: str) -> InputError
         "sticky_assignment",
         f"{source}: units keep their arm at {label_of(stage.start)}, as under sticky bucketing: "
         f"{step.switched / (step.stayed + step.switched):.1%} of those that came back switched, where the step should "
-        f"move {step.share:.1%}. The arms then differ in when their units arrived, and cannot be compared. Read the "
-        f"ramp up to there with --until {stage.start.replace(tzinfo=None).isoformat(timespec='minutes')}.",
+        f"move {step.share:.1%}. The arms then differ in when their units arrived, and cannot be compared. Only the "
+        "first stage is an A/B test: give its step alone in --schedule, and its end as --until.",
     )
 
 

@@ -177,9 +177,14 @@ def _allocations_and_traffic(counts: AssignmentCounts, stages: Sequence[Schedule
     """Each stage's allocation and traffic, by the first two rules above."""
     reach = np.array([stage.reach for stage in stages])
     allocations, traffic = reach.copy(), np.ones(len(stages))
+    # De-duplication distorts the share of all units, and that of the new ones then differs from it.
+    pairs = zip(counts.units, counts.new_units, strict=True)
+    telling = np.array([own if _is_alike(own, new) or not new[TWO_ARMS].any() else new for own, new in pairs])
     runs: list[list[int]] = []  # of stages with partial traffic that share an allocation
     for number, share in enumerate(reach):
+        new = counts.new_units[number, TWO_ARMS]
         lists_changes_only = counts.switched[number].any() and not counts.stayed[number].any()
+        lists_changes_only &= not new.any() or fits_share(new[TREATED], new.sum(), share)
         # Under a plan the other units may have no change to list.
         is_silent = number > 0 and share == reach[number - 1] and not counts.units[number].any()
         if _fits_allocation(counts, number, share) or lists_changes_only or (is_silent and stages[number].follows_plan):
@@ -187,15 +192,17 @@ def _allocations_and_traffic(counts: AssignmentCounts, stages: Sequence[Schedule
         units = counts.units[number]
         if units[OTHER] and _fits_allocation(counts, number, share, arms=slice(None)):
             allocations[number] = share * units.sum() / units[TWO_ARMS].sum()  # a third arm takes part of the traffic
-        elif runs and _is_alike(counts.units[runs[-1]].sum(axis=0), units):
+        elif runs and _is_alike(telling[runs[-1]].sum(axis=0), telling[number]):
             runs[-1].append(number)
         else:
             runs.append([number])
 
     for run in reversed(runs):
-        allocation = _pooled_allocation(counts.units[run])
-        partial = [n for n in range(len(stages)) if n in run or _goes_with(counts, n, allocations[n], run, allocation)]
-        pooled, allocation = counts.units[partial].sum(axis=0), _pooled_allocation(counts.units[partial])
+        allocation = _pooled_allocation(telling[run])
+        partial = [
+            n for n in range(len(stages)) if n in run or _goes_with(telling[n], n, allocations[n], run, allocation)
+        ]
+        pooled, allocation = telling[partial].sum(axis=0), _pooled_allocation(telling[partial])
         following = next((n for n in range(partial[-1] + 1, len(stages)) if stages[n].has_both_arms), None)
         if following is not None and fits_share(pooled[TREATED], pooled[TWO_ARMS].sum(), allocations[following]):
             allocation = allocations[following]
@@ -215,9 +222,8 @@ def _is_alike(units: Ints, others: Ints) -> bool:
     return fits_share(smaller[TREATED], smaller.sum(), larger[TREATED] / max(larger.sum(), 1))
 
 
-def _goes_with(counts: AssignmentCounts, stage: int, own: float, run: list[int], allocation: float) -> bool:
+def _goes_with(units: Ints, stage: int, own: float, run: list[int], allocation: float) -> bool:
     """Whether a stage that fits its `own` allocation is better explained by that of a run of partial traffic."""
-    units = counts.units[stage]
     is_likelier = _log_likelihood(units, allocation) > _log_likelihood(units, own)
     came_before = stage < run[0] and fits_share(
         units[TREATED], units[TWO_ARMS].sum(), allocation
