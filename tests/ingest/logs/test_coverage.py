@@ -2,6 +2,7 @@ from datetime import date
 
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import interference_cli as ifx
 from tests.helpers import codes, message
@@ -50,7 +51,7 @@ def test_one_of_a_metrics_tables_that_stops_ends_it_but_parts_that_follow_each_o
     stale = tables(tmp_path, web=events.filter(~is_app), app=events.filter(is_app, time < date(2026, 4, 9)))
     assert ifx.screen(**keywords | {"events": stale}, permutations=39).inputs[0].logs.until == "2026-04-08"
     months = {f"month{month}": part for (month,), part in events.group_by(time.dt.month())}
-    assert prepared(**keywords | {"events": tables(tmp_path, **months)}).equals(prepared(**keywords))
+    assert_frame_equal(prepared(**keywords | {"events": tables(tmp_path, **months)}), prepared(**keywords))
 
 
 def test_a_closed_weekend_is_no_gap():
