@@ -19,15 +19,18 @@ from interference_cli.ingest.formats.columns import (
 from interference_cli.ingest.formats.delimited import is_decimal_point_ambiguous
 from interference_cli.ingest.formats.detection import open_tables
 from interference_cli.ingest.formats.tables import Table
-from interference_cli.ingest.ramp.rows import Layout, chunk_tasks, distinct_chunk_values, survey_notations
+from interference_cli.ingest.ramp.rows import Layout, chunk_tasks, distinct_chunk_values, survey_notations, survey_times
 from interference_cli.ingest.ramp.spec import RampSpec
 from interference_cli.ingest.values.labels import comparable_label
 from interference_cli.ingest.values.numbers import Notation, decimal_mark
+from interference_cli.ingest.values.time_surveys import TimeEvidence, settled_reading
+from interference_cli.ingest.values.times import Reading
 from interference_cli.scale.batches import Batch
 from interference_cli.scale.local import Job, LocalRunner, Note
 from interference_cli.text import listing
 
 MAX_RAMPS = 5000  # values of --by
+_MAX_LISTED_PARTS = 3  # in a message about a whole table
 
 
 def named_columns(spec: RampSpec) -> dict[str, tuple[str, str]]:
@@ -240,3 +243,23 @@ def with_decimal_marks(layouts: Sequence[Layout], runner: LocalRunner) -> list[L
             marks[column] = decimal_mark(where, layout.table.separator, in_column[name], in_file, in_all_files[name])
         updated.append(replace(layout, decimal_marks=marks))
     return updated
+
+
+def with_time_readings(layouts: Sequence[Layout], runner: LocalRunner) -> list[Layout]:
+    """Read the times of a log's files, and return the layouts with each `Reading` that a table's whole column settles.
+
+    Files with the same columns are parts of one table. A table keeps --time-format if any of its values fits that.
+    """
+    only_times = [replace(one, unit=one.stage or one.unit, arm=None, numbers={}, labels={}) for one in layouts]
+    _, surveys = runner.scan(scan_jobs(only_times, survey_times, as_text=True), "Checking times")
+    parts: dict[frozenset[str], list[Layout]] = defaultdict(list)
+    for layout in layouts:
+        parts[frozenset(layout.table.all_columns)].append(layout)
+    readings: dict[str, Reading] = {}
+    for table in parts.values():
+        names = dict.fromkeys(layout.table.name for layout in table)
+        column = TimeEvidence.joined(evidence for file, evidence in surveys if file in names)
+        where = f"{listing(names, _MAX_LISTED_PARTS)}: {table[0].stage!r}"
+        if not column.fits_format and (reading := settled_reading(where, column)):
+            readings |= dict.fromkeys(names, reading)
+    return [replace(layout, time_format=readings.get(layout.table.name, layout.time_format)) for layout in layouts]

@@ -29,6 +29,8 @@ from interference_cli.ingest.values.ids import (
 )
 from interference_cli.ingest.values.labels import distinct_labels, label_codes, rows_with_labels
 from interference_cli.ingest.values.numbers import NULL_WORDS, Notation, to_numbers
+from interference_cli.ingest.values.time_surveys import TimeEvidence
+from interference_cli.ingest.values.times import Reading
 from interference_cli.scale.batches import Batch, Rows
 from interference_cli.scale.local import Note, Task
 
@@ -73,7 +75,7 @@ class Layout:
     decimal_marks
         The decimal mark, "point" or "comma", by column. It is empty until the marks are known.
     time_format
-        How a log's times are written, if --time-format says so.
+        How a log's times are written, if --time-format says so or the whole column has shown it.
     """
 
     table: Table
@@ -84,7 +86,7 @@ class Layout:
     labels: Mapping[str, str]
     filters: Mapping[str, frozenset[str]]
     decimal_marks: Mapping[str, str] = field(default_factory=dict)
-    time_format: str | None = field(default=None, kw_only=True)
+    time_format: str | Reading | None = field(default=None, kw_only=True)
 
     def request(self, as_text: bool = False) -> Request:
         """Say which columns the table should read, and which it may parse as numbers (none, if `as_text`)."""
@@ -241,6 +243,15 @@ def survey_notations(layout: Layout, decode: Callable[[], Chunk]) -> tuple[None,
     with locating_errors(layout.table.name, chunk.place):
         notations = {name: Notation.of(chunk.frame[column]) for name, column in layout.numbers.items()}
     return None, (layout.table.name, notations)
+
+
+def survey_times(layout: Layout, decode: Callable[[], Chunk]) -> tuple[None, tuple[str, TimeEvidence]]:
+    """Collect the file's name and the evidence in one chunk of a log's times. Rows outside --where count too."""
+    assert layout.stage is not None
+    chunk = decode()
+    given = layout.time_format if isinstance(layout.time_format, str) else None
+    with locating_errors(layout.table.name, chunk.place):
+        return None, (layout.table.name, TimeEvidence.of(chunk.frame[layout.stage], given))
 
 
 def labels_with_keys(layout: Layout, decode: Callable[[], Chunk], name: str, keys: Ints) -> tuple[None, list[str]]:

@@ -4,9 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic
 
-from interference_cli.ingest.ramp.layouts import as_category, needs_survey, scan_jobs, with_decimal_marks
+from interference_cli.errors import InputError
+from interference_cli.ingest.ramp.layouts import (
+    as_category,
+    needs_survey,
+    scan_jobs,
+    with_decimal_marks,
+    with_time_readings,
+)
 from interference_cli.ingest.ramp.rows import CategoricalError, Layout
 from interference_cli.ingest.values.numbers import NeedsSurveyError
+from interference_cli.ingest.values.times import AMBIGUOUS_TIME
 from interference_cli.scale.batches import Batch
 from interference_cli.scale.local import Batches, LocalRunner, Note
 
@@ -18,7 +26,7 @@ class Scan(Generic[Note]):
     Attributes
     ----------
     layouts
-        The layouts that were used in the end, with their decimal marks and categorical covariates.
+        The layouts that were used in the end, with their decimal marks, readings of times and categorical covariates.
     batches
         The converted rows.
     summaries
@@ -38,8 +46,8 @@ def scan_rows(
 ) -> Scan[Note]:
     """Convert every chunk of the tables to a batch.
 
-    Clean files are read once. The scan starts again with corrected layouts when a covariate turns out to hold text, or
-    when numbers need their decimal mark chosen.
+    Clean files are read once. The scan starts again with corrected layouts when a covariate turns out to hold text,
+    when numbers need their decimal mark chosen, or when times need the order of day and month settled.
 
     Parameters
     ----------
@@ -53,6 +61,7 @@ def scan_rows(
     The batches and summaries, with the final layouts.
     """
     categorical: dict[str, CategoricalError] = {}
+    are_times_surveyed = False
     if any(map(needs_survey, layouts)):
         layouts = with_decimal_marks(layouts, runner)
     while True:
@@ -64,3 +73,7 @@ def scan_rows(
             layouts = [as_category(layout, error.name) for layout in layouts]
         except NeedsSurveyError:
             layouts = with_decimal_marks(layouts, runner)
+        except InputError as error:
+            if error.code != AMBIGUOUS_TIME or are_times_surveyed:
+                raise
+            layouts, are_times_surveyed = with_time_readings(layouts, runner), True

@@ -25,7 +25,7 @@ _TEXT_IN_HEX = (
 )
 _UUID_GROUPS = r"^(.{8})(.{4})(.{4})(.{4})(.{12})$"  # 32 hex digits, split 8-4-4-4-12
 _WHOLE_DECIMAL = r"^(-?\d+)\.0+$|^(0)E-\d+$"  # "7.00", or a decimal zero such as "0E-10"; captures "7" or "0"
-_SCIENTIFIC = r"^-?\d(\.\d+)?[eE]\+\d+$|^-?\d\.\d+[eE]\d+$"  # "1.23457E+18" or "1.2E18", but not the code "1e3"
+_SCIENTIFIC = r"(?-u)^-?\d(\.\d+)?[eE]\+\d+$|^-?\d\.\d+[eE]\d+$"  # "1.23457E+18" or "1.2E18", but not the code "1e3"
 _TAIL_MASKS = np.array([2 ** (8 * size) - 1 for size in range(9)], dtype=np.uint64)  # entry n keeps a word's n bytes
 
 
@@ -123,7 +123,7 @@ def _has_exact_exponent(text: pl.Series) -> pl.Series:
     is_exact = text.str.contains(r"^-?\d(\.\d+)?e\+(0\d|1[0-4])$|^-?\d\.\d+[eE]\d+$")
     if text.str.contains("E+", literal=True).any():
         # A spreadsheet rounds, as in "1.23457E+11", unless the decimals cover the exponent, as in "1.23457E+05".
-        parts = text.str.extract_groups(r"^-?\d\.?(?<decimals>\d*)E\+(?<exponent>\d\d?)$").struct
+        parts = text.str.extract_groups(r"^-?\d\.?(?<decimals>\d*)E\+(?<exponent>[0-9]{1,2})$").struct
         is_exact |= parts.field("decimals").str.len_bytes() >= parts.field("exponent").cast(pl.UInt32)
     return is_exact.fill_null(False)
 

@@ -32,7 +32,8 @@ def _number_pattern(decimal: str, thousands: str) -> str:
     With a decimal point it matches "-1,234.5", ".5", "1e-3", "inf" and the Indian "12,34,567", but not "1,23".
     """
     whole = rf"(?:[1-9]\d{{0,2}}(?:{thousands}\d{{2,3}})*{thousands}\d{{3}}|\d+)"
-    return rf"^[+-]?(?:{whole}(?:{decimal}\d*)?|{decimal}\d+)(?:e[+-]?\d+)?$|^[+-]?inf(?:inity)?$"
+    pattern = rf"^[+-]?(?:{whole}(?:{decimal}\d*)?|{decimal}\d+)(?:e[+-]?\d+)?$|^[+-]?inf(?:inity)?$"
+    return pattern.replace(r"\d", "[0-9]")  # the digits of other scripts are text
 
 
 _NUMBER_PATTERNS = {"point": _number_pattern(r"\.", ","), "comma": _number_pattern(",", r"\.")}
