@@ -243,8 +243,8 @@ class ClusterRunner(LocalRunner):
         return self.map(function, calls, label)
 
     def _process_memory_limit(self) -> tuple[float, str]:
-        workers = self.client.scheduler_info()["workers"].values()
-        limits = [worker["memory_limit"] or np.inf for worker in workers]
+        # Some releases of Dask list only five workers in `scheduler_info`, so the scheduler itself is asked.
+        limits = [limit or np.inf for limit in self.client.run_on_scheduler(_memory_limits)]
         return max(limits, default=np.inf), "Give the workers more memory"
 
 
@@ -262,6 +262,10 @@ def _interrupts_deferred() -> Iterator[None]:
     finally:
         signal.signal(signal.SIGINT, handler)
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def _memory_limits(dask_scheduler: Any) -> list[int | None]:
+    return [worker.memory_limit for worker in dask_scheduler.workers.values()]
 
 
 def _sample_draws() -> list[Any]:

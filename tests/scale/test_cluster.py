@@ -180,3 +180,15 @@ def test_a_run_ends_when_its_last_worker_stays_away(monkeypatch):
         monkeypatch.setattr(cluster_runner.ClusterRunner, "scan", scan_without_workers)
         with pytest.raises(ifx.InputError, match="has had no worker for"):
             ifx.horizontal(RAMP, scheduler=cluster.scheduler_address)
+
+
+def test_every_worker_of_a_large_cluster_counts(monkeypatch):
+    listing = Client.scheduler_info
+    monkeypatch.setattr(Client, "scheduler_info", lambda self, **_: listing(self, n_workers=5))
+    with LocalCluster(n_workers=7, threads_per_worker=1, processes=False, protocol="tcp", **QUIET_LOOPBACK) as big:
+        workers = big.scheduler.workers.values()
+        with cluster_runner.ClusterRunner(big.scheduler_address, 1, None, None) as runner:
+            for largest in workers:
+                for worker in workers:
+                    worker.memory_limit = 10**9 if worker is largest else 10**6
+                assert runner._process_memory_limit()[0] == 10**9

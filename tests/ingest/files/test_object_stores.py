@@ -1,6 +1,7 @@
 import gzip
 import logging
 import threading
+from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import boto3
@@ -100,12 +101,12 @@ def test_absent_objects(endpoint, url):
 
 @pytest.fixture
 def forbidding():
-    """A server that refuses everything, and the paths that it was asked for."""
+    """A server that refuses everything, and the path and the credentials of each request."""
     asked = []
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            asked.append(self.path)
+            asked.append(f"{self.path} {self.headers.get('Authorization')}")
             self.send_response(403)
             self.send_header("Content-Length", "0")
             self.end_headers()
@@ -153,6 +154,23 @@ def test_an_azure_account_key_is_taken_from_the_environment(monkeypatch):
     monkeypatch.setenv("AZURE_STORAGE_ACCOUNT_KEY", "a2V5")
     store, path = store_urls.store_of("abfss://box@shop.dfs.core.windows.net/ramp.csv")
     assert "a2V5" in repr(store.__reduce__()) and path == "box/ramp.csv"
+
+
+@pytest.mark.parametrize("variable", ["AZURE_STORAGE_ACCOUNT_KEY", "AZURE_STORAGE_KEY"])
+def test_an_azure_account_key_signs_the_requests(variable, forbidding, monkeypatch):
+    host, asked = forbidding
+    local = {
+        f"{api}_storage_{key}": value
+        for api in ("blob", "dfs")
+        for key, value in (("authority", host), ("scheme", "http"))
+    }
+    monkeypatch.setattr(store_urls.fs, "AzureFileSystem", partial(store_urls.fs.AzureFileSystem, **local))
+    monkeypatch.setenv(variable, "a2V5")
+    url = "abfss://box@shop.dfs.core.windows.net/ramp.csv"
+    assert repr(store_urls.store_of(url)[0].__reduce__()).count(host) == 2  # before anything is asked of it
+    with pytest.raises(ifx.InputError, match="permission denied"):
+        ifx.horizontal(url)
+    assert asked[0].startswith("/shop/box") and "SharedKey shop:" in asked[0]
 
 
 def test_a_bucket_s_own_region_wins_and_google_s_retries_are_short(endpoint, monkeypatch):
