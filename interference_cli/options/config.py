@@ -1,13 +1,15 @@
 """Options from a TOML file: top-level keys, or `[tool.ifx]`, with optional tables per command."""
 
 import os
+import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from interference_cli.errors import InputError, UsageError
 from interference_cli.options.declarations import COMMANDS, DECLARATIONS, GENERATING, TESTING, names_for
+from interference_cli.options.nesting import MAX_NESTING, TOO_DEEP, is_tree_too_deep
 from interference_cli.options.validation import parsed_value, suggestion
 
 # Keys that say what to do with a result. The command line applies them; the Python functions leave them alone.
@@ -21,6 +23,9 @@ OUTPUT_KEYS: dict[str, tuple[type, ...]] = {
 # Options that exclude each other. Giving one of a pair overrides both of them in a config file.
 _EXCLUSIVE_PAIRS = ({"by", "each"}, {"focal", "focal_col"}, {"neighbors", "threshold"}, {"look", "end"})
 _PATH_KEYS = ("edges", "assignments", "events", "attributes", "plan", "scratch", "output")
+_MAX_BYTES = 4 * 2**20  # a larger file is data that was named by mistake
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_NESTING}}}")  # a.b.c and so on
 
 
 def pyproject_config() -> Path | None:
@@ -104,11 +109,27 @@ def merged_over_config(stored: Mapping[str, Any], given: Mapping[str, Any]) -> d
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        with path.open("rb") as file:
+            content = file.read(_MAX_BYTES + 1)
+        if len(content) > _MAX_BYTES:
+            raise UsageError("bad_config", f"{path}: is over the limit of {_MAX_BYTES // 2**20} MiB. Check --config.")
+        text = content.decode("utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+        # The parser's time and memory grow with the square of a dotted key's length.
+        if not _DEEP_KEY.search(text) and not is_tree_too_deep(document := tomllib.loads(text), _children):
+            return document
     except OSError as error:
         raise InputError("unreadable", f"{path}: cannot be read ({error.strerror}). Check --config.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except ValueError as error:
         raise UsageError("bad_config", f"{path}: not valid UTF-8 TOML ({error}). Correct it there.") from None
+    except RecursionError:
+        pass
+    raise UsageError("bad_config", f"{path}: {TOO_DEEP}. Correct it there.")
+
+
+def _children(value: Any) -> Iterable[Any]:
+    if isinstance(value, dict):
+        return value.values()
+    return value if isinstance(value, list) else ()
 
 
 def _checked_table(table: Mapping[str, Any], known: list[str], path: Path) -> dict[str, Any]:
@@ -120,7 +141,7 @@ def _checked_table(table: Mapping[str, Any], known: list[str], path: Path) -> di
             raise UsageError("bad_config", f"{path}: unknown key {key!r}.{suggestion(name, known)}")
         if name in DECLARATIONS:
             parsed_value(name, value, f"{path}: ")
-        elif not isinstance(value, OUTPUT_KEYS[name]):
+        elif not isinstance(value, OUTPUT_KEYS[name]) or not all(isinstance(item, str) for item in _children(value)):
             raise UsageError(
                 "bad_config", f"{path}: {key} must be {'a path' if name == 'output' else 'true or false'}."
             )

@@ -1,17 +1,21 @@
 """`aggregate --results`: merging the p-values of earlier runs on the same data."""
 
 import json
+import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from types import UnionType
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from interference_cli.core.notice import Notice
 from interference_cli.core.pvalues import merged_p_value, merging_factor
 from interference_cli.errors import InputError, UsageError
 from interference_cli.ingest.files.finding import expand_pattern, is_path
 from interference_cli.options.declarations import Options
+from interference_cli.options.nesting import TOO_DEEP, is_json_too_deep
 from interference_cli.report.documents import Report
 from interference_cli.report.model import Check, Drift, ExposureBin, Histogram, Result, Size, Stage, Status
 from interference_cli.report.wording import cause_details
@@ -23,6 +27,8 @@ from interference_cli.workflows.verdicts import with_verdicts
 T = TypeVar("T")
 
 _MAX_ERROR_LENGTH = 120  # characters that a message quotes from the exception of a malformed file
+_MAX_BYTES = 64 * 2**20  # a saved result has a few kB for each outcome
+_field_types = cache(get_type_hints)
 
 
 @dataclass(frozen=True)
@@ -30,11 +36,11 @@ class _SavedRun:
     """What merging needs from one saved report. Results and fingerprints are keyed by outcome."""
 
     name: str
-    results: dict[str, Result]
+    results: Mapping[str, Result]
     fingerprints: Mapping[str, str]
     transform: str
     interval_alpha: float
-    warnings: list[Notice]
+    warnings: tuple[Notice, ...]
 
 
 def merge_saved(sources: Sequence[Any], options: Options) -> Report:
@@ -90,7 +96,7 @@ def _read(source: Any, number: int) -> _SavedRun:
         elif isinstance(source, Mapping):
             document = source
         else:
-            document = json.loads(Path(source).read_bytes())
+            document = _parsed(Path(source), name)
         if document["schema_version"] != SCHEMA_VERSION:
             raise InputError(
                 "bad_results",
@@ -107,14 +113,56 @@ def _read(source: Any, number: int) -> _SavedRun:
         ]
         settings = document.get("settings", {})
         interval_alpha = float(settings.get("interval_alpha", settings.get("alpha", Options.alpha)))
-        return _SavedRun(name, results, fingerprints, settings.get("transform", "none"), interval_alpha, warnings)
+        run = _SavedRun(name, results, fingerprints, settings.get("transform", "none"), interval_alpha, tuple(warnings))
+        _require_type(run, _SavedRun, name)
+        return run
     except OSError as error:
         raise InputError("unreadable", f"{name}: cannot be read ({error.strerror}). Check the path.") from None
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         cause = f"no key {error}" if isinstance(error, KeyError) else str(error)[:_MAX_ERROR_LENGTH]
         raise InputError(
             "bad_results", f"{name}: cannot be merged ({cause}). Give results of ifx that were saved as JSON."
         ) from None
+
+
+def _parsed(path: Path, name: str) -> Any:
+    with path.open("rb") as file:
+        content = file.read(_MAX_BYTES + 1)
+    if len(content) > _MAX_BYTES:
+        raise ValueError(f"it is over the limit of {_MAX_BYTES // 2**20} MiB")
+    text = content.decode(json.detect_encoding(content))
+    if is_json_too_deep(text.encode()):
+        raise ValueError(f"it {TOO_DEEP}")
+    return json.loads(text)
+
+
+def _require_type(value: Any, kind: Any, name: str) -> None:
+    """Raise `TypeError` unless a value, and all that it holds, is of the type that is declared for it."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin in (Union, UnionType):  # always a type or None
+        if value is not None:
+            _require_type(value, arguments[0], name)
+    elif isinstance(kind, type) and is_dataclass(kind) and isinstance(value, kind):
+        for field_name, field_kind in _field_types(kind).items():
+            _require_type(getattr(value, field_name), field_kind, field_name)
+    elif origin is tuple and isinstance(value, tuple):
+        for item in value:
+            _require_type(item, arguments[0], name)
+    elif origin is Mapping and isinstance(value, Mapping):
+        for item in value.values():
+            _require_type(item, arguments[1], name)
+    elif not _is_plain_value(value, kind):
+        raise TypeError(f"{name} cannot be {value!r}")
+
+
+def _is_plain_value(value: Any, kind: Any) -> bool:
+    if get_origin(kind) is Literal:
+        return value in get_args(kind)
+    if kind is float:
+        return isinstance(value, int | float) and math.isfinite(value)
+    if kind is int:
+        return isinstance(value, int) and 0 <= value < 2**63  # each is a count
+    return kind in (str, bool) and isinstance(value, kind)
 
 
 def _record(kind: type[T], entry: Mapping[str, Any]) -> T:
@@ -153,6 +201,7 @@ def _result(entry: Mapping[str, Any]) -> Result:
         blind_spots=tuple(entry.get("blind_spots", ())),
         open_causes=tuple(entry.get("open_causes", ())),
         graphs=(),
+        spread=None,
     )
 
 

@@ -11,6 +11,10 @@ from interference_cli.ingest.files.locations import Location, explaining_read_er
 
 MAX_LINE_BYTES = 4 * 2**20
 HEAD_BYTES = 2**16  # how much of a file is read to recognise its format
+TEXT_GROWTH = 20  # parsed into Python's objects, JSON, XML and GML take up to about this multiple of their size
+BINARY_GROWTH = 2  # Parquet and Arrow are held as they are, and need room for the rows that are read from them
+_ALWAYS_READ_BYTES = 8 * 10**6  # under any --memory-limit, since a chunk of any other format is as large
+_PIECE_BYTES = 2**20
 
 # UTF-16 stores an ASCII character as that byte and a zero. So without a byte order mark, text counts as UTF-16 if, of
 # its first bytes, most at odd positions are zero and few at even positions are, or the other way round.
@@ -73,7 +77,7 @@ def decompressed(location: Location) -> Iterator[IO[bytes]]:
         yield stream
 
 
-def read_bytes(location: Location, size: int | None = None) -> bytes:
+def read_bytes(location: Location, size: int | None = None, growth: int = TEXT_GROWTH) -> bytes:
     """Read a file into memory, decompressing it if necessary.
 
     Parameters
@@ -81,7 +85,9 @@ def read_bytes(location: Location, size: int | None = None) -> bytes:
     location
         The file.
     size
-        The most bytes to return. By default there is no limit.
+        The most bytes to return. By default all are returned, and a file that is too large for that is refused.
+    growth
+        How many bytes of memory the caller needs for each byte of a whole file.
 
     Returns
     -------
@@ -89,7 +95,25 @@ def read_bytes(location: Location, size: int | None = None) -> bytes:
         The decompressed content.
     """
     with decompressed(location) as stream, explaining_read_errors(location.name):
-        return stream.read() if size is None else stream.read(size)
+        if size is not None:
+            return stream.read(size)
+        content = io.BytesIO()
+        while piece := stream.read(_PIECE_BYTES):
+            content.write(piece)
+            require_room(location, content.tell(), growth)
+        return content.getvalue()
+
+
+def require_room(location: Location, size: int, growth: int = TEXT_GROWTH) -> None:
+    """Refuse a file that is read whole, if `size` bytes of it would outgrow the memory of the run."""
+    limit = max(location.memory / growth, _ALWAYS_READ_BYTES)
+    if size > limit:
+        raise InputError(
+            "too_large",
+            f"{location.name}: its format is read whole, and it expands past the limit of {limit / 1e6:,.0f}MB that "
+            f"{location.memory / 1e6:,.0f}MB of memory allow. Export it as CSV, JSON Lines or plain Parquet, which are "
+            "read in parts, or raise --memory-limit.",
+        )
 
 
 def wide_encoding(head: bytes) -> str | None:

@@ -117,7 +117,8 @@ def _schema_columns(struct: Any, is_mapped: bool) -> tuple[DeltaColumn, ...]:
         stored_as = field["name"]
         if is_mapped:
             stored_as = field["metadata"].get("delta.columnMapping.physicalName", stored_as)
-        columns.append(DeltaColumn(field["name"], stored_as, _schema_columns(field["type"], is_mapped)))
+        kind = field["type"] if isinstance(field["type"], str) else None
+        columns.append(DeltaColumn(field["name"], stored_as, _schema_columns(field["type"], is_mapped), kind))
     return tuple(columns)
 
 

@@ -6,6 +6,7 @@ import re
 import shutil
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -91,6 +92,7 @@ def locate(sources: Sequence[Any], runner: LocalRunner) -> list[Location]:
     locations = [location for name in names if name not in side_files for location in _locate_source(name, runner)]
     locations = list({os.path.realpath(location.path): location for location in locations}.values())
     locations = apply_table_logs(locations, lambda folder: _locate_source(folder, runner))
+    locations = [replace(location, memory=runner.memory) for location in locations]
     return locations + [Location(name, name, 0, is_data=False) for name in side_files]
 
 

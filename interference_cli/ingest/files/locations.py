@@ -2,6 +2,7 @@
 
 import errno
 import io
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -46,6 +47,7 @@ class DeltaColumn:
     name: str
     stored_as: str  # its name in the Parquet files, which differs if the table uses column mapping
     fields: tuple["DeltaColumn", ...] = ()
+    kind: str | None = None  # its type, such as "timestamp", unless that is nested
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class Location:
         The lakehouse table whose folder holds the file, if any.
     entry
         What a Delta table's log says about the file, if anything.
+    memory
+        The bytes of memory that the run may use, which limit the size of a file that is read whole.
     """
 
     name: str
@@ -86,6 +90,7 @@ class Location:
     is_data: bool = True
     owner: Owner | None = None
     entry: DeltaLogEntry | None = None
+    memory: float = math.inf
 
     @property
     def is_remote(self) -> bool:

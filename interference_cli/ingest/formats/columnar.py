@@ -1,5 +1,6 @@
 """Read the columnar formats, Parquet and Arrow IPC, a few row groups or record batches at a time."""
 
+import base64
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from interference_cli.errors import InputError
-from interference_cli.ingest.files.decoding import read_bytes
+from interference_cli.ingest.files.decoding import BINARY_GROWTH, read_bytes
 from interference_cli.ingest.files.locations import Location, explaining_read_errors
 from interference_cli.ingest.formats.arrow_types import from_arrow
 from interference_cli.ingest.formats.in_memory import FrameTable
@@ -30,7 +31,9 @@ class _RowGroup(NamedTuple):
 def _seekable(location: Location, magic: bytes) -> Location:
     """Return the file in a form that allows random access. If it does not start with `magic`, unpack it to memory."""
     with explaining_read_errors(location.name), location.open() as raw:
-        return location if raw.read(len(magic)) == magic else replace(location, content=read_bytes(location))
+        if raw.read(len(magic)) == magic:
+            return location
+    return replace(location, content=read_bytes(location, growth=BINARY_GROWTH))
 
 
 def _batch_to_chunk(name: str, batch: Any, first_row: int) -> Chunk:
@@ -39,18 +42,48 @@ def _batch_to_chunk(name: str, batch: Any, first_row: int) -> Chunk:
     return Chunk.from_row(first_row, from_arrow(batch, name))
 
 
+def _parquet_file(file: Any, **options: Any) -> Any:
+    from pyarrow import parquet
+
+    # In nanoseconds, a placeholder such as 9999-12-31 would wrap around to another date.
+    return parquet.ParquetFile(file, coerce_int96_timestamp_unit="us", **options)
+
+
+def _int96_instants(metadata: Any) -> set[str]:
+    """List the columns that hold INT96 timestamps, as Spark and Hive write them. They are in UTC, but do not say so.
+
+    PyArrow can write clock times in that type too, and then records that they have no zone.
+    """
+    import pyarrow
+
+    paths = [column.path for column in metadata.schema if column.physical_type == "INT96"]
+    schema = metadata.schema.to_arrow_schema() if paths else []
+    names = [field.name for field in schema if any(f"{path}.".startswith(f"{field.name}.") for path in paths)]
+    if names and (stored := (metadata.metadata or {}).get(b"ARROW:schema")):
+        written = pyarrow.ipc.read_schema(pyarrow.py_buffer(base64.b64decode(stored)))
+        return {field.name for field in written if field.name in names and "tz=" in str(field.type)}
+    return set(names)
+
+
+def _in_utc(values: pl.Series) -> pl.Series:
+    """Mark a column's timestamps as being in UTC, those in its structs too."""
+    if isinstance(values.dtype, pl.Struct):
+        return pl.DataFrame([_in_utc(field) for field in values.struct.unnest()]).to_struct(values.name)
+    is_naive = isinstance(values.dtype, pl.Datetime) and not values.dtype.time_zone
+    return values.dt.replace_time_zone("UTC") if is_naive else values
+
+
 class ParquetTable(Table):
     """A Parquet file, or the split of one that consists of the row groups in `groups`."""
 
     def __init__(self, location: Location) -> None:
-        from pyarrow import parquet
-
         self.location = _seekable(location, b"PAR1")
         self.name = location.name
         self.groups: list[_RowGroup] = []
         with explaining_read_errors(self.name), self.location.open() as file:
-            reader = parquet.ParquetFile(file)
+            reader = _parquet_file(file)
             self.schema = reader.schema_arrow
+            self.instants = _int96_instants(reader.metadata)
             self.metadata = reader.metadata
             self.columns = self.schema.names
             first_row = 0
@@ -80,27 +113,28 @@ class ParquetTable(Table):
         return parts if len(parts) > 1 else [self]
 
     def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
-        from pyarrow import parquet
-
         with explaining_read_errors(self.name), self.location.open() as file:
             # Unbuffered, a row group too large to decode at once would still be read at once.
-            reader = parquet.ParquetFile(file, metadata=self.metadata, buffer_size=_READ_BUFFER_BYTES, pre_buffer=False)
+            reader = _parquet_file(file, metadata=self.metadata, buffer_size=_READ_BUFFER_BYTES, pre_buffer=False)
             for run in self._consecutive_groups(request.rows):
                 number, first_row, rows = run[0]
                 if rows <= _MAX_CHUNKS_PER_READ * request.rows:
                     yield partial(self._read_groups, reader.metadata, run, request.columns)
                     continue
                 for batch in reader.iter_batches(request.rows, [number], list(request.columns)):
-                    yield partial(_batch_to_chunk, self.name, batch, first_row)
+                    yield partial(self._to_chunk, batch, first_row)
                     first_row += batch.num_rows
 
     def _read_groups(self, metadata: Any, run: list[_RowGroup], columns: tuple[str, ...]) -> Chunk:
-        from pyarrow import parquet
-
         with explaining_read_errors(self.name), self.location.open() as file:
-            reader = parquet.ParquetFile(file, metadata=metadata, pre_buffer=False, page_checksum_verification=True)
+            reader = _parquet_file(file, metadata=metadata, pre_buffer=False, page_checksum_verification=True)
             table = reader.read_row_groups([group.number for group in run], list(columns), use_threads=False)
-        return _batch_to_chunk(self.name, table, run[0].first_row)
+        return self._to_chunk(table, run[0].first_row)
+
+    def _to_chunk(self, batch: Any, first_row: int) -> Chunk:
+        chunk = _batch_to_chunk(self.name, batch, first_row)
+        marked = [_in_utc(column) for column in chunk.frame if column.name in self.instants]
+        return replace(chunk, frame=chunk.frame.with_columns(marked)) if marked else chunk
 
 
 class ArrowIpcTable(Table):
@@ -155,5 +189,5 @@ def columnar_table(location: Location, head: bytes) -> Table:
         else:
             read = pl.read_ipc
         with explaining_read_errors(location.name):
-            return FrameTable(location.name, read(read_bytes(location)))
+            return FrameTable(location.name, read(read_bytes(location, growth=BINARY_GROWTH)))
     return DeltaFile(table, location.entry) if location.entry else with_pandas_metadata(table, table.schema)

@@ -191,6 +191,8 @@ class DelimitedTable(Table):
 
     def _fit_names_to_rows(self, names: list[str], body: list[str]) -> list[str]:
         """Make the header as wide as the rows, if a trailing separator or R's row names explain the difference."""
+        if not self.has_header and self.separator == " " and all(line.endswith("}") for line in body if line):
+            return names  # networkx's attributes hold blanks, and become one field
         width = usual_width(body, self.header.separator) or len(names)
         rows = [row for line in body if len(row := fields_of(line, self.header.separator)) == width]
         if width < len(names) and not any(names[width:]):

@@ -1,5 +1,6 @@
 """Recognise each file's format by its first bytes, and open it as a `Table`. A new format is added to `open_table`."""
 
+import codecs
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -149,20 +150,25 @@ def open_table(location: Location, find_header: HeaderFinder) -> Table | None:
 
         table = workbook_table(location, find_header)
     else:
-        table = _text_table(location, find_header)
+        table = _text_table(location, head, find_header)
     if table is None or not table.columns:
         return None
     table.partition = location.partition
     return table
 
 
-def _text_table(location: Location, find_header: HeaderFinder) -> Table | None:
+def _text_table(location: Location, head: bytes, find_header: HeaderFinder) -> Table | None:
     """Open a text file as JSON or as delimited text, judging by its first lines. Return None if it is blank."""
     sample = b""
-    for block, _ in text_blocks(location, HEAD_BYTES, quoted=False):
-        sample += block
-        if len(sample) >= HEAD_BYTES // 2 and sample.count(b"\n") > 2:
-            break
+    try:
+        for block, _ in text_blocks(location, HEAD_BYTES, quoted=False):
+            sample += block
+            if len(sample) >= HEAD_BYTES // 2 and sample.count(b"\n") > 2:
+                break
+    except InputError as error:
+        if error.code == "too_large" and _JSON_START.match(head.removeprefix(codecs.BOM_UTF8)):
+            return json_table(location, b"")  # an array is often written as one line, and has a limit of its own
+        raise
     if not sample.strip():
         return None
     if _JSON_START.match(sample):

@@ -9,16 +9,18 @@ from typing import Any
 
 import polars as pl
 
-from interference_cli.ingest.files.decoding import read_bytes, text_blocks, wide_encoding
+from interference_cli.ingest.files.decoding import read_bytes, require_room, text_blocks, wide_encoding
 from interference_cli.ingest.files.locations import Location, explaining_read_errors, unsupported
 from interference_cli.ingest.formats.in_memory import FrameTable
 from interference_cli.ingest.formats.tables import Chunk, Request, Table
+from interference_cli.options.nesting import MAX_NESTING, deep_lines, is_json_too_deep, too_deep
 from interference_cli.scale.threads import parallel_map
 
 # Numbers keep their digits, as in a CSV. Python's own NaN is accepted too.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 _NOT_BLANK = re.compile(r"\S")
 _KEY_SCAN_BYTES = 2**22  # the size of a block when a whole file is searched for keys
+_MAX_POLARS_NESTING = 32  # its time grows with the cube of the depth, and in the end its stack overflows
 _EXACT_FLOAT_LIMIT = 2**53  # from here on a float cannot hold every integer, so an id may have been rounded
 
 
@@ -44,7 +46,7 @@ def _text_frame(records: Sequence[dict[str, Any]], columns: Sequence[str]) -> pl
 
 def json_table(location: Location, sample: bytes) -> Table:
     """Open a JSON file, as JSON Lines if each line of `sample`, its start, is a record. Otherwise parse all of it."""
-    with suppress(ValueError, AttributeError):
+    with suppress(ValueError, AttributeError, RecursionError):
         first, *rest = _parse_lines(sample)
         if first.keys() and (rest or not _is_envelope(first)):
             return JsonLinesTable(location, _keys([first, *rest]))
@@ -55,10 +57,21 @@ def json_table(location: Location, sample: bytes) -> Table:
         while start := _NOT_BLANK.search(text, end):
             document, end = _DECODER.raw_decode(text, start.start())
             documents.append(document)
-    records = [record for document in documents for record in _records_in(document)]
-    if not all(isinstance(record, dict) for record in records):
-        raise unsupported(location.name, "JSON that is no list of records")
-    return _JsonDocument(location.name, _text_frame(records, _keys(records)))
+        records = [record for document in documents for record in _records_in(document)]
+        if not all(isinstance(record, dict) for record in records):
+            raise unsupported(location.name, "JSON that is no list of records")
+        keys = _keys(records)
+        require_room(location, len(records) * len(keys))  # each key costs a cell in every record
+        return _JsonDocument(location.name, _text_frame(records, keys))
+
+
+def _is_shallow(name: str, block: bytes, first_row: int | None) -> bool:
+    """Whether Polars can parse these lines quickly. One that is past the limit on nesting is refused."""
+    if not deep_lines(block, _MAX_POLARS_NESTING):
+        return True
+    if rows := deep_lines(block, MAX_NESTING):
+        raise too_deep(name if first_row is None else f"{name}, row {first_row + rows[0] + 1}")
+    return False
 
 
 def _is_envelope(document: Any) -> bool:
@@ -90,7 +103,11 @@ class _JsonDocument(FrameTable):
 
 def _read_text(location: Location) -> str:
     content = read_bytes(location)
-    return content.decode(wide_encoding(content) or "utf-8-sig")
+    encoding = wide_encoding(content)
+    text = content.decode(encoding or "utf-8-sig")
+    if is_json_too_deep(text.encode() if encoding else content):
+        raise too_deep(location.name)
+    return text
 
 
 class JsonLinesTable(Table):
@@ -110,8 +127,9 @@ class JsonLinesTable(Table):
 
     def _keys_in(self, text_block: tuple[bytes, bool]) -> list[str]:
         block, _ = text_block
-        with suppress(pl.exceptions.PolarsError):
-            return pl.scan_ndjson(block, infer_schema_length=None).collect_schema().names()
+        if _is_shallow(self.name, block, None):
+            with suppress(pl.exceptions.PolarsError):
+                return pl.scan_ndjson(block, infer_schema_length=None).collect_schema().names()
         with explaining_read_errors(self.name):
             return _keys(_parse_lines(block))
 
@@ -130,9 +148,10 @@ class JsonLinesTable(Table):
     def _chunk(self, block: bytes, first_row: int, columns: Sequence[str]) -> Chunk:
         """Parse a block with Polars, and fall back on Python's slower parser where Polars cannot be trusted."""
         # Polars fails on NaN, on a key of mixed types and on one that this block lacks, and rounds wide integers.
-        with suppress(pl.exceptions.PolarsError):
-            frame = pl.read_ndjson(block, infer_schema_length=None)[list(columns)]
-            if not any(column.dtype.is_float() and (column.abs() >= _EXACT_FLOAT_LIMIT).any() for column in frame):
-                return Chunk.from_row(first_row, frame)
+        if _is_shallow(self.name, block, first_row):
+            with suppress(pl.exceptions.PolarsError):
+                frame = pl.read_ndjson(block, infer_schema_length=None)[list(columns)]
+                if not any(column.dtype.is_float() and (column.abs() >= _EXACT_FLOAT_LIMIT).any() for column in frame):
+                    return Chunk.from_row(first_row, frame)
         with explaining_read_errors(self.name):
             return Chunk.from_row(first_row, _text_frame(_parse_lines(block), columns))

@@ -69,7 +69,13 @@ def repeated_headers(table: Table, frame: pl.DataFrame) -> pl.Series | None:
     return is_header
 
 
-_SKIPPED = {"titles": "title or comment line", "headers": "repeated header", "notes": "note", "blank": "empty row"}
+_SKIPPED = {
+    "titles": "title or comment line",
+    "headers": "repeated header",
+    "notes": "note",
+    "blank": "empty row",
+    "zeros": "stored zero",
+}
 
 
 def reading_notices(remarks: Counter[str], of: str = "") -> list[Notice]:

@@ -58,6 +58,11 @@ def _with_current_names(frame: pl.DataFrame, columns: Sequence[DeltaColumn]) -> 
         if column.stored_as not in frame.columns:
             return pl.repeat(None, frame.height, dtype=pl.String, eager=True)
         stored = frame[column.stored_as]
+        # Whatever the file says, Delta's timestamp is an instant, and its timestamp_ntz is a clock time.
+        if isinstance(stored.dtype, pl.Datetime) and column.kind == "timestamp_ntz":
+            return stored.dt.replace_time_zone(None)
+        if isinstance(stored.dtype, pl.Datetime) and column.kind == "timestamp":
+            return stored.dt.convert_time_zone("UTC")
         return _with_current_names(stored.struct.unnest(), column.fields).to_struct() if column.fields else stored
 
     return pl.DataFrame([values(column).alias(column.name) for column in columns])
@@ -79,7 +84,7 @@ def with_pandas_metadata(table: Table, schema: Any) -> Table:
             if (name := column.get("field_name")) in table.columns
             and getattr(schema.field(name).type, "tz", "") == "UTC"
         }
-    except (KeyError, ValueError, TypeError):
+    except (KeyError, ValueError, TypeError, AttributeError, RecursionError):
         return table
     # Other tools pass the metadata on with fewer or more rows, and the range then means nothing.
     ranges = {name: values for name, values in ranges.items() if len(values) == table.estimated_rows()}

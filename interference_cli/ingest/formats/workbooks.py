@@ -16,7 +16,7 @@ import polars as pl
 
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError
-from interference_cli.ingest.files.decoding import HEAD_BYTES, read_bytes
+from interference_cli.ingest.files.decoding import HEAD_BYTES, read_bytes, require_room
 from interference_cli.ingest.files.locations import Location, explaining_read_errors
 from interference_cli.ingest.formats.delimited import DelimitedTable, HeaderFinder
 from interference_cli.ingest.formats.tables import Chunk, Request, Table
@@ -24,12 +24,19 @@ from interference_cli.text import counted, listing
 
 CellGrid = list[list[str]]  # a sheet's cells as text, row by row
 
-_BREAK = "\x1e"  # stands for a line break inside a cell, so that each row is one line
+# Stand-ins for the line breaks inside a cell, so that each row is one line, and for a zero byte, which is not text.
+_STAND_INS = {"\n": "\x1e", "\r": "\x1d", "\0": "\x1c"}
+_TO_STAND_INS = str.maketrans(_STAND_INS)
+_BLANK_CELL_BYTES = 8  # a blank between A1 and a sheet's last cell takes as much memory as this much XML
+_XML_GROWTH = 8  # the bytes of memory that reading takes, for each byte of a workbook's XML
 _ROUNDED_FROM = 1e15  # a spreadsheet keeps 15 digits, so a larger number has already been rounded
 _MAX_LISTED_SHEETS = 5  # in the notice about hidden sheets
 
 # The opening tag of a hidden row, such as <row r="5" hidden="1">. An empty row, whose tag ends in "/>", is not matched.
 _HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row [^>]*hidden="(?:1|true)"[^>/]*>')
+# The letters and the row of a cell such as <c r="B5" t="s">. One with nothing but a style ends in "/>".
+_FILLED_CELL = re.compile(rb"""[<:]c\s[^<>]*?\br=["']([A-Za-z]+)([0-9]+)["'][^<>]*(?<!/)>""")
+_FILLED_ROW = re.compile(rb"""[<:]row\s[^<>]*?\br=["']([0-9]+)["'][^<>]*>\s*<(?:\w+:)?c(?:\s[^<>]*)?(?<!/)>""")
 # An error cell, <c t="e">, or a formula, such as <f> or <x:f t="shared">.
 _ERROR_OR_FORMULA = re.compile(rb"""t=["']e["']|<(\w+:)?f[ >/]""")
 
@@ -39,14 +46,15 @@ class _Sheet(DelimitedTable):
 
     def __init__(self, location: Location, sample: str, find_header: HeaderFinder) -> None:
         super().__init__(location, sample, find_header)
-        self.columns = [name.replace(_BREAK, " ") for name in self.columns]
+        # In place, since the parser has the same list.
+        self.columns[:] = [re.sub(f"[{''.join(_STAND_INS.values())}]+", " ", name) for name in self.columns]
 
     def _detect_dialect(self, text: str, body: list[str]) -> None:
         """Do nothing: `_as_table` wrote the text, so it is standard CSV."""
 
     def _decode(self, block: bytes, line: int, request: Request, remarks: Counter[str]) -> Chunk:
         chunk = super()._decode(block, line, request, remarks)
-        frame = chunk.frame.with_columns(pl.col(pl.String).str.replace_all(_BREAK, "\n", literal=True))
+        frame = chunk.frame.with_columns(pl.col(pl.String).str.replace_many([*_STAND_INS.values()], [*_STAND_INS]))
         return replace(chunk, frame=frame, place=lambda row: chunk.place(row).replace("line", "row"))
 
 
@@ -54,7 +62,7 @@ def workbook_table(location: Location, find_header: HeaderFinder) -> Table | Non
     """Open the visible sheet whose header has the most expected names. A tie is refused, and no data gives None."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-    content = read_bytes(location)
+    content = read_bytes(location, growth=_XML_GROWTH)
     # A complete zip archive has the end record PK\x05\x06. A workbook's also has an xl/ folder or a mimetype file.
     if content.startswith(b"PK") and b"PK\x05\x06" in content and not re.search(rb"xl/|mimetype", content):
         raise InputError(
@@ -63,12 +71,15 @@ def workbook_table(location: Location, find_header: HeaderFinder) -> Table | Non
     tables = {}
     hidden = []
     with explaining_read_errors(location.name):
-        workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        _require_room_to_unpack(location, content)
         xml_by_sheet = _sheet_xml(content)
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
         for sheet in workbook.sheets_metadata:
             if sheet.visible != SheetVisibleEnum.Visible:
                 hidden.append(sheet.name)
             elif sheet.typ == SheetTypeEnum.WorkSheet:
+                cells = _cells_spanned(xml_by_sheet.get(sheet.name, b""))
+                require_room(location, cells * _BLANK_CELL_BYTES, _XML_GROWTH)
                 rows, notices = _read_cells(
                     workbook.get_sheet_by_name(sheet.name), xml_by_sheet.get(sheet.name), location.name
                 )
@@ -89,11 +100,30 @@ def workbook_table(location: Location, find_header: HeaderFinder) -> Table | Non
             "hidden_sheet",
             f"{location.name}: no visible sheet has the data. If it is in {listing(hidden)}, unhide that.",
         )
-    if hidden:
+    if hidden and candidates:
         names = listing(hidden, _MAX_LISTED_SHEETS)
         skipped = Notice("skipped_files", f"Passed over in {location.name} as hidden: the sheets {names}.")
         tables[candidates[0]].notices = [*tables[candidates[0]].notices, skipped]
     return tables[candidates[0]] if candidates else None
+
+
+def _require_room_to_unpack(location: Location, content: bytes) -> None:
+    """Refuse an archive whose XML is too large. Pictures and the like are never unpacked, and so do not count."""
+    if content.startswith(b"PK"):
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            parts = [part for part in archive.infolist() if not re.search("/media/|/pivotCache/", part.filename)]
+            require_room(location, sum(part.file_size for part in parts), _XML_GROWTH)
+            for part in parts:
+                archive.read(part)  # this fails if a part is larger than it claims
+
+
+def _cells_spanned(xml: bytes) -> int:
+    """Count the cells from A1 to the last row and column. The reader allocates them all, and aborts if it cannot."""
+    columns, rows = set(), {b"0", *_FILLED_ROW.findall(xml)}
+    for cell in _FILLED_CELL.finditer(xml):
+        columns.add(cell[1])
+        rows.add(cell[2])
+    return max(map(int, rows)) * (1 + max((_column_index(name.decode().upper()) for name in columns), default=0))
 
 
 def _as_table(rows: CellGrid, location: Location, find_header: HeaderFinder) -> DelimitedTable | None:
@@ -120,7 +150,7 @@ def _read_cells(sheet: Any, xml: bytes | None, name: str) -> tuple[CellGrid, lis
     for row, column, text in _errors_and_formulas(xml or b""):
         rows += [[] for _ in range(row + 1 - len(rows))]
         rows[row] += [""] * (column + 1 - len(rows[row]))
-        rows[row][column] = text
+        rows[row][column] = text.translate(_TO_STAND_INS)
     width = max(map(len, rows), default=0)
     rows = [row + [""] * (width - len(row)) for row in rows]
     _fill_merged(rows, sheet.merged_cell_ranges or ())
@@ -141,7 +171,7 @@ def _cell_text(value: Any) -> str:
     if isinstance(value, float):
         # The reader of ids refuses a large number in scientific notation, so a rounded id cannot slip through.
         return f"{value:.16E}" if abs(value) >= _ROUNDED_FROM else repr(value).removesuffix(".0")
-    return value.isoformat(" ") if isinstance(value, datetime) else str(value).replace("\n", _BREAK)
+    return value.isoformat(" ") if isinstance(value, datetime) else str(value).translate(_TO_STAND_INS)
 
 
 def _fill_merged(rows: CellGrid, merged: Sequence[tuple[tuple[int, int], tuple[int, int]]]) -> None:

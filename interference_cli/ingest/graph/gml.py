@@ -9,9 +9,10 @@ from typing import TypeAlias
 
 from interference_cli.errors import InputError
 from interference_cli.ingest.graph.networks import Edge, Network
+from interference_cli.options.nesting import MAX_NESTING, too_deep
 
 _Pairs: TypeAlias = "list[tuple[str, str | _Pairs]]"
-_ENTITY = re.compile(r"&#?\w+;")  # "&amp;" or "&#233;"
+_ENTITY = re.compile(r"&#?\w{1,32};")  # "&amp;" or "&#233;"
 # A quoted string, a comment, a bracket, a bare word or an unclosed quote. `node [ label "a b" ]` has five tokens.
 _TOKEN = re.compile(r'"[^"]*"|#[^\n]*|[\[\]]|[^\s\[\]"]+|"')
 
@@ -72,6 +73,8 @@ def _parse(name: str, text: str) -> _Pairs:
             key = token
         elif key is not None and token not in ("]", '"'):
             if token == "[":
+                if len(open_lists) > MAX_NESTING:
+                    raise too_deep(name)
                 nested: _Pairs = []
                 open_lists[-1].append((key, nested))
                 open_lists.append(nested)

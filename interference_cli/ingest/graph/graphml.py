@@ -13,6 +13,7 @@ from interference_cli.errors import InputError
 from interference_cli.ingest.files.decoding import wide_encoding
 from interference_cli.ingest.files.locations import explaining_read_errors
 from interference_cli.ingest.graph.networks import Edge, Network
+from interference_cli.options.nesting import is_tree_too_deep, too_deep
 
 _UNSUPPORTED_TAGS = {"hyperedge": "hyperedges", "locator": "graphs that are stored in other files"}
 
@@ -27,6 +28,8 @@ def read_graphml(name: str, content: bytes) -> Network:
     """Read the one graph in a GraphML file, merged with any that are nested in it."""
     with explaining_read_errors(name):
         root = ElementTree.fromstring(content)
+    if is_tree_too_deep(root, iter):
+        raise too_deep(name)
     graphs = root.findall("{*}graph")
     unsupported = [what for tag, what in _UNSUPPORTED_TAGS.items() if root.find(f".//{{*}}{tag}") is not None]
     if unsupported or len(graphs) > 1:

@@ -36,7 +36,8 @@ from interference_cli.text import counted, listing
 VERSION = 1
 COLUMNS = ("unit", "cluster", "forced", "block", "containment", "checksum")
 _DECIMALS = 4
-_CHECKSUM = re.compile(r"ifx(?P<version>\d+)-(?P<rows>\d+)-[0-9a-f]{16}")
+_MAX_VALUE = 1e14  # with its decimals, this fits in 64 bits. Only an edited plan holds more
+_CHECKSUM = re.compile(r"ifx(?P<version>[0-9]{1,9})-(?P<rows>[0-9]{1,18})-[0-9a-f]{16}")
 _FIX = "Use the file as `ifx design` wrote it. The same data and seed make it again."
 
 
@@ -87,9 +88,8 @@ class Plan:
 def _checksum(keys: Ints, columns: Iterable[Floats]) -> str:
     hashes = keys
     for values in columns:
-        hashes = splitmix64(hashes) ^ np.rint(np.nan_to_num(values, nan=-1) * 10**_DECIMALS).astype(np.int64).view(
-            np.uint64
-        )
+        bounded = np.nan_to_num(values, nan=-1).clip(-_MAX_VALUE, _MAX_VALUE)
+        hashes = splitmix64(hashes) ^ np.rint(bounded * 10**_DECIMALS).astype(np.int64).view(np.uint64)
     return f"ifx{VERSION}-{len(keys)}-{int(splitmix64(hashes).sum()):016x}"
 
 

@@ -54,3 +54,10 @@ def test_hidden_sheets_are_not_read_and_hidden_rows_are_mentioned(tmp_path):
         filled(book, CLEAN, "raw").hide()
     with pytest.raises(ifx.InputError, match="If it is in 'raw', unhide"):
         horizontal(tmp_path / "ramp.xlsx")
+
+
+def test_line_breaks_of_any_kind_in_a_cell(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "ramp.xlsx") as book:
+        sheet = filled(book, CLEAN.rename({"unit": "user\r\nid"}))
+        sheet.write_column(0, CLEAN.width, ["note", "a\r\nb", "a\rb", "a\nb", "a\0b"])
+    assert_like_clean(tmp_path / "ramp.xlsx")
