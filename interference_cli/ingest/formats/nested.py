@@ -11,6 +11,7 @@ import polars as pl
 
 from interference_cli.errors import InputError
 from interference_cli.ingest.formats.tables import Chunk, Request, Table, View
+from interference_cli.options.nesting import MAX_NESTING, is_json_too_deep, too_deep
 
 FieldPath = tuple[str, ...]  # a column and then the keys that lead to a field in it, such as ("properties", "price")
 
@@ -64,6 +65,9 @@ class NestedTable(View):
 
     def _require_json(self, chunk: Chunk, values: pl.Series) -> None:
         """Refuse a damaged object, whose fields would otherwise pass for missing."""
+        for row in (values.str.count_matches(r"[\[{]") > MAX_NESTING).arg_true():
+            if is_json_too_deep(values[row].encode()):
+                raise too_deep(f"{self.name}, {chunk.place(row)}, {values.name!r}")
         damaged = values.str.starts_with("{") & values.str.json_path_match("$").is_null()
         if damaged.any():
             place = chunk.place(int(damaged.arg_true()[0]))
@@ -117,7 +121,7 @@ def _paths_in(value: Any, path: FieldPath) -> Iterator[FieldPath]:
             value = json.loads(value)
     if isinstance(value, list) and all(isinstance(item, dict) and item.keys() == {"key", "value"} for item in value):
         value = {item["key"]: item["value"] for item in value}
-    if isinstance(value, dict):
+    if isinstance(value, dict) and len(path) <= MAX_NESTING:
         for key, inner in value.items():
             yield from _paths_in(inner, (*path, str(key)))
     elif len(path) > 1:
