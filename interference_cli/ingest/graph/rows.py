@@ -48,7 +48,7 @@ def read_edges(tables: Sequence[EdgeTable], spec: GraphSpec, runner: LocalRunner
         batches, summaries = runner.scan(_jobs(tables, marks, weighted), "Reading edges")
     rows: Counter[int] = Counter()
     for summary in summaries:
-        rows[summary.table_number] += summary.usable_rows
+        rows[summary.table_number] += summary.usable_rows + summary.remarks["zeros"]
     for number, edges in enumerate(tables):
         if edges.expected_rows not in (None, rows[number]):
             raise InputError(
@@ -56,9 +56,10 @@ def read_edges(tables: Sequence[EdgeTable], spec: GraphSpec, runner: LocalRunner
                 f"{edges.table.name}: declares {edges.expected_rows:,} entries but holds {rows[number]:,}. Copy it "
                 "again.",
             )
-    if not rows.total():
+    count = sum(summary.usable_rows for summary in summaries)
+    if not count:
         raise InputError("empty", f"{tables[0].table.name}: holds no edges. Check that the export finished.")
-    return EdgeRows(batches, rows.total(), sum((summary.remarks for summary in summaries), Counter()))
+    return EdgeRows(batches, count, sum((summary.remarks for summary in summaries), Counter()))
 
 
 def _has_points_in_doubt(edges: EdgeTable) -> bool:

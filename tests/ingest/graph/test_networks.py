@@ -8,6 +8,7 @@ import pytest
 from scipy.io import mmwrite
 
 import interference_cli as ifx
+from tests.helpers import message
 from tests.ingest.forms import CLEAN, EDGES, assert_like_clean_edges, numbers, vertical, written
 
 ROWS = list(EDGES.iter_rows())
@@ -92,3 +93,13 @@ def test_a_dense_matrix(tmp_path):
 def test_what_cannot_be_read_rightly_is_refused(text, problem, tmp_path):
     with pytest.raises(ifx.InputError, match=problem):
         vertical(written(tmp_path / "graph", text))
+
+
+@pytest.mark.parametrize("exposure", ["fraction", "weighted"])
+def test_a_sparse_matrix_with_long_comments_and_stored_zeros(exposure, tmp_path):
+    rows = EDGES.filter(pl.col("source") > 0)
+    entries = [f"{a} {b} {w}" for a, b, w in rows.iter_rows()] + [f"{a} {a + 150} 0.0e0" for a in range(1, 100)]
+    lines = ["%%MatrixMarket matrix coordinate real general", *['% a 5" note'] * 9001, f"299 299 {len(entries)}"]
+    report = vertical(written(tmp_path / "a.mtx", "\n".join(lines + entries)), exposure=exposure)
+    assert numbers(report) == numbers(vertical(rows, exposure=exposure))
+    assert "99 stored zeros" in message(report, "skipped_lines")
