@@ -24,7 +24,7 @@ from interference_cli.ingest.formats.in_memory import table_in_memory
 from interference_cli.ingest.formats.tables import Table
 from interference_cli.ingest.graph.gml import is_gml, read_gml
 from interference_cli.ingest.graph.graphml import is_graphml, read_graphml
-from interference_cli.ingest.graph.matrix_market import MatrixMarket, dense_matrix
+from interference_cli.ingest.graph.matrix_market import MatrixMarket
 from interference_cli.ingest.graph.networks import Network
 from interference_cli.ingest.graph.spec import COUNT_COLUMNS, AreUnits, GraphSpec, LinkKind
 from interference_cli.text import listing
@@ -101,12 +101,9 @@ def _open_file(
     if location.path in files.parsed:
         return _from_network(location.name, files.parsed[location.path], spec, are_units, wants_weights)
     if matrix := MatrixMarket.of(location, head):
-        table = dense_matrix(location) if matrix.entries is None else open_table(location, matrix.header)
-        if table is None:
-            return None
         direction = "undirected" if matrix.symmetric else None
-        ends = _choose_columns(table, spec, wants_weights)
-        return EdgeTable(table, ends.source, ends.target, ends.weight, direction, matrix.entries)
+        ends = _choose_columns(matrix.table(location), spec, wants_weights)
+        return EdgeTable(ends.table, ends.source, ends.target, ends.weight, direction, matrix.entries)
     names = dict(spec.columns).get("edges")
     table = open_table(location, partial(given_header, names) if names else partial(_find_edge_header, spec, are_units))
     return None if table is None else _choose_columns(table, spec, wants_weights)
