@@ -22,7 +22,15 @@ from interference_cli.workflows.sizes import SIZE_KEYS
 OPTIONAL_KEYS = {"reach", "support", "open_causes", "checks", "blind_spots", "competition_drift", "note", "logs"}
 OPTIONAL_KEYS |= {*SIZE_KEYS, "held_out_rows", "share_without_history", "clusters", "containment", "compliance"}
 OPTIONAL_KEYS |= {"launch_standard_error", "untreated_mean_margin", "p_launch", "p_clusters"}
-OPTIONAL_KEYS |= {"unit_column", "treated_labels"}
+OPTIONAL_KEYS |= {
+    "unit_column",
+    "treated_labels",
+    "likely_item_col",
+    "likely_peer_col",
+    "verdict_label",
+    "allocations",
+    "tests",
+}
 
 
 def _commands_cell(commands, command_count):

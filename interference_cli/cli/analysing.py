@@ -1,17 +1,21 @@
 """Running a command that tests a ramp: call the library, write the outputs, choose the exit code."""
 
 import sys
+from functools import partial
+
+from rich.console import Console
 
 from interference_cli import api
 from interference_cli.cli.console import computing, print_result, write_stderr
 from interference_cli.cli.flags import Invocation
+from interference_cli.cli.next_commands import next_command
 from interference_cli.cli.outputs import checked_outputs, command_line
 from interference_cli.errors import InputError, NotTestableError
 from interference_cli.options.validation import parsed_value
 from interference_cli.report.documents import Report, in_format
 from interference_cli.report.files import write
 from interference_cli.report.model import strict_json
-from interference_cli.report.renderers import terminal
+from interference_cli.report.renderers import brief, terminal
 from interference_cli.report.wording import summaries
 from interference_cli.report.wording.number_formats import probability
 
@@ -31,17 +35,28 @@ def run(invocation: Invocation) -> int:
     if nothing_tested:
         content["error"] = {"code": report.results[0].error or "nothing_testable", "message": _untested_message(report)}
     document = strict_json(content)
-    config = None if invocation.config is None else str(invocation.config)
+    show = partial(_show, invocation, report)
     try:
-        print_result(invocation, document, report.warnings, lambda console: terminal.show(report, console, config))
+        print_result(invocation, document, report.warnings, show)
     finally:  # the files do not depend on standard output
         for path in outputs:
             is_json = path.suffix.lower() == ".json"
-            write(path, document if is_json else in_format(report, path.suffix, command_line(invocation), config))
+            write(path, document if is_json else in_format(report, path.suffix, command_line(invocation), show))
     code = _exit_code(invocation, report, nothing_tested)
     _explain_exit_code(code, report)
     _warn_if_over_memory_limit(invocation)
     return code
+
+
+def _show(invocation: Invocation, report: Report, console: Console) -> None:
+    config = None if invocation.config is None else str(invocation.config)
+    command_for = partial(next_command, invocation, report)
+    if invocation.verbose:
+        terminal.show(report, console, config)
+        console.print()
+        brief.show_next_step(report, console, command_for)
+    else:  # a config file that was named needs no mention
+        brief.show(report, console, None if "config" in invocation.given else config, command_for)
 
 
 def _nothing_tested(report: Report) -> bool:
@@ -62,7 +77,7 @@ def _explain_exit_code(code: int, report: Report) -> None:
         alarms = [result for result in report.results if result.reject]
         descriptions = []
         for result in alarms[:_MAX_ALARMS_SHOWN]:
-            verdict = summaries.VERDICTS[summaries.tone(result)].lower()
+            verdict = summaries.label(result)
             descriptions.append(f"{summaries.title(result)} ({verdict}, p = {probability(result.p_adjusted)})")
         if len(alarms) > _MAX_ALARMS_SHOWN:
             descriptions.append(f"and {len(alarms) - _MAX_ALARMS_SHOWN:,} more")

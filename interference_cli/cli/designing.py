@@ -8,12 +8,11 @@ from rich.console import Console
 from interference_cli import api
 from interference_cli.cli.console import computing, print_result
 from interference_cli.cli.flags import Invocation
+from interference_cli.cli.next_commands import same_data
 from interference_cli.cli.outputs import checked_outputs, command_line
-from interference_cli.options.declarations import flag, names_for
 from interference_cli.report.design_report import PLAN_SUFFIXES, DesignReport, refuse_another_plan, write_design
 from interference_cli.report.renderers import design as renderers
 from interference_cli.report.renderers.terminal import text
-from interference_cli.urls import without_query
 
 # These describe the data up to the design, or its own clusters, and so do not carry over to the step's analysis.
 _NOT_CARRIED_OVER = ("schedule", "until", "exp", "cluster_col", "traffic")
@@ -31,33 +30,26 @@ def run_design(invocation: Invocation) -> int:
         next_command = _analysis_command(invocation, report, plans[0]) if plans else ()
         for path in outputs:
             write_design(report, path, command_line(invocation), next_command)
-    print_result(invocation, report.to_json(), report.warnings, partial(_show, report, plans, next_command))
+    print_result(
+        invocation, report.to_json(), report.warnings, partial(_show, report, plans, next_command, invocation.verbose)
+    )
     return 0
 
 
-def _show(report: DesignReport, plans: list[Path], next_command: tuple[str, ...], console: Console) -> None:
-    renderers.show(report, next_command, console)
+def _show(
+    report: DesignReport, plans: list[Path], next_command: tuple[str, ...], verbose: bool, console: Console
+) -> None:
+    renderers.show(report, next_command, console, verbose)
     if not plans:
         console.print(text("No plan was written. Add --output plan.csv.", "bold"))
 
 
 def _analysis_command(invocation: Invocation, report: DesignReport, plan: Path) -> tuple[str, ...]:
     """This command line, turned into the one that analyses the step."""
-    words = ["ifx", "estimate", *invocation.data]
-    if "config" in invocation.given:
-        words += ["--config", str(invocation.config)]
+    words = same_data(invocation, "estimate", without=_NOT_CARRIED_OVER)
     if report.schedule and "assignments" not in invocation.options:
         words += ["--assignments", "ASSIGNMENTS"]
-    for name in names_for("estimate"):
-        if name in invocation.given and name in invocation.options and name not in _NOT_CARRIED_OVER:
-            value = invocation.options[name]
-            if isinstance(value, bool):
-                words.append(flag(name if value else f"no_{name}"))
-            else:
-                words += [
-                    word for item in (value if isinstance(value, list) else [value]) for word in (flag(name), item)
-                ]
     words += ["--plan", str(plan)]
     if report.schedule:
         words += ["--schedule", report.schedule]
-    return tuple(map(without_query, words))
+    return tuple(words)

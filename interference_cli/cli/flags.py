@@ -14,6 +14,7 @@ from interference_cli.options.declarations import (
     DECLARATIONS,
     GENERATING,
     OUTPUT_SUFFIXES,
+    REPORTING,
     TESTING,
     Declaration,
     defaults_for,
@@ -29,25 +30,15 @@ _SHORT_FLAGS = {"permutations": ["-B"], "output": ["-o"]}
 # The options that each command's help lists first, above its examples.
 _FIRST_RUN_TITLE = "For a first run"
 _COLUMNS = ("outcome", "unit_col", "experiment_col", "treatment_col")
+_LOGS = ("assignments", "events", "schedule", "metric")
 _FIRST_RUN_OPTIONS = {
     "horizontal": ("exp", *_COLUMNS, "output"),
     "vertical": (*_COLUMNS, "edges", "group_col", "output"),
     "aggregate": ("results", "test", "repeats", "edges", "output"),
-    "screen": (*_COLUMNS, "edges", "output", "gate"),
-    "estimate": (*_COLUMNS, "edges", "group_col", "steady"),
-    "design": (
-        "assignments",
-        "events",
-        "schedule",
-        "metric",
-        "item_col",
-        "peer_col",
-        "group_col",
-        "edges",
-        "days",
-        "output",
-    ),
-    "prepare": ("assignments", "events", "schedule", "metric", "output"),
+    "screen": (*_LOGS, "item_col", "edges", "outcome", "output", "gate", "verbose"),
+    "estimate": (*_LOGS, "item_col", "edges", "outcome", "plan", "cluster_col", "steady"),
+    "design": (*_LOGS, "item_col", "peer_col", "group_col", "edges", "days", "output"),
+    "prepare": (*_LOGS, "output"),
     "logs": ("units", "ramp_kind", "effect", "output"),
     "data": ("units", "model", "signal", "output", "edges_output"),
     "power": ("units", "model", "signal", "output"),
@@ -69,7 +60,7 @@ class Invocation:
         The names that came from flags and not from the config file.
     config
         The config file that was used, if any.
-    output, edges_output, overwrite, json, quiet, gate, strict, results
+    output, edges_output, overwrite, json, quiet, verbose, gate, strict, results
         The flags that only the command line has.
     """
 
@@ -83,6 +74,7 @@ class Invocation:
     overwrite: bool = False
     json: bool = False
     quiet: bool = False
+    verbose: bool = False
     gate: bool = False
     strict: bool = False
     results: bool = False
@@ -190,6 +182,8 @@ def _command_parameters(command: str) -> Iterator[inspect.Parameter]:
         yield from _flag_parameters(
             "strict", "", "Gate, and exit 5 on a drift with another possible cause too.", "Output"
         )
+    if command in (*REPORTING, "prepare"):
+        yield from _flag_parameters("verbose", "", "Show every check, warning and detail.", "Output")
     yield from _flag_parameters("quiet", "", "No table, warnings or progress.", "Output")
     yield from _flag_parameters(
         "config", "FILE", "Options from a TOML file. Default: tool.ifx in ./pyproject.toml.", "Output"

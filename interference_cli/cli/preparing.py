@@ -33,19 +33,23 @@ def run_prepare(invocation: Invocation) -> int:
             write_frames(paths[0], frames)
             if edges_path:
                 write_frames(edges_path, edges)
-    print_result(invocation, report.to_json(), report.warnings, partial(_show, report, paths[0], edges_path))
+    print_result(
+        invocation, report.to_json(), report.warnings, partial(_show, report, paths[0], edges_path, invocation.verbose)
+    )
     return 0
 
 
-def _show(report: Preparation, path: Path, edges_path: Path | None, console: Console) -> None:
-    from interference_cli.report.renderers.terminal import show_warnings, text
+def _show(report: Preparation, path: Path, edges_path: Path | None, verbose: bool, console: Console) -> None:
+    from interference_cli.report.renderers import brief
+    from interference_cli.report.renderers.terminal import text
     from interference_cli.report.wording.details import input_lines
 
-    for line in input_lines(report.inputs):
-        console.print(text(line, "dim"))
-    if report.warnings:
-        show_warnings(report.warnings, console)
     console.print(text(f"Wrote {counted(report.rows, 'row')} in {counted(len(report.stages), 'window')} to {path}."))
     if edges_path:
         console.print(text(f"Wrote the graph to {edges_path}."))
+    brief.show_warnings(report.warnings, report.inputs, verbose, console)
     console.print(text(f"Next: {shlex.join(['ifx', 'screen', str(path), *report.options])}", "bold"), soft_wrap=True)
+    if verbose:
+        console.print(text(" ".join(input_lines(report.inputs)), "dim"))
+    else:
+        brief.show_footer(report.warnings, report.inputs, console)

@@ -18,6 +18,7 @@ OUTPUT_KEYS: dict[str, tuple[type, ...]] = {
     "gate": (bool,),
     "strict": (bool,),
     "quiet": (bool,),
+    "verbose": (bool,),
     "output": (str, list),
 }
 # Options that exclude each other. Giving one of a pair overrides both of them in a config file.

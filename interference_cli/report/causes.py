@@ -28,7 +28,7 @@ class Cause:
         What to do if it is found, in lower case and without a full stop. A cause that voids the test may leave this
         out, and give the fix in its check's detail.
     phrase
-        Its name in "The effect moved between stages, but ... accounts for it". The default is the label in lower case.
+        Its name in "The effect changed between stages, but ... accounts for it". The default is the label in lower case.
     caveat
         If it stays open beside a finding, what the advice says after "But first look into".
     can_mimic_drift, can_mimic_graph_finding
@@ -67,7 +67,7 @@ CAUSES = {
     for cause in (
         Cause(
             code="calendar",
-            label="Calendar",
+            label="Seasonality or trend",
             role="explains_drift",
             advice=_WAIT_UNTIL_SETTLED,
             phrase="a trend over time",
@@ -75,19 +75,19 @@ CAUSES = {
         ),
         Cause(
             code="carryover",
-            label="Novelty, learning",
+            label="Novelty effect",
             role="explains_drift",
             advice=_WAIT_UNTIL_SETTLED,
-            phrase="novelty or learning",
+            phrase="a novelty or learning effect",
             always_listed=True,
             warns_if_found=False,  # it has a warning of its own, which needs no significant drift
         ),
         Cause(
             code="scale_shift",
-            label="Change of scale",
+            label="Change in demand",
             role="explains_drift",
-            advice="read the lift in percent, which held still",
-            phrase="a change of scale between stages",
+            advice="read the lift in percent, which did not change",
+            phrase="a change in overall demand",
             always_listed=True,
         ),
         Cause(
@@ -98,20 +98,20 @@ CAUSES = {
         ),
         Cause(
             code="randomisation",
-            label="Bad randomisation",
+            label="Faulty randomisation",
             role="voids_test",
             can_mimic_graph_finding=True,
             matters_without_rejection=True,
         ),
         Cause(
             code="unbalanced_covariate",
-            label="Bad covariates",
+            label="Unbalanced covariate",
             role="voids_test",
             matters_without_rejection=True,
         ),
         Cause(
             code="differential_missingness",
-            label="Uneven drop-out",
+            label="Uneven attrition",
             role="voids_test",
             warns_if_found=False,  # it has a warning of its own, for every kind of test
         ),
@@ -142,7 +142,7 @@ def cause_for(code: str) -> Cause:
     Examples
     --------
     >>> cause_for("scale_shift").label
-    'Change of scale'
+    'Change in demand'
     >>> cause_for("from_a_later_release").role
     'voids_test'
     """

@@ -1,9 +1,10 @@
 """What the public functions return: records that print well, turn into tables, and save themselves."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,7 @@ from interference_cli.text import counted, printable
 
 if TYPE_CHECKING:
     import polars as pl
+    from rich.console import Console
 
     from interference_cli.report.design_model import DesignRecord
 
@@ -78,7 +80,7 @@ class Report(ReportRecord, Savable):
                 parts = []  # the effect sizes are the answer, and the verdict is left out
             elif result.p_adjusted is not None:
                 parts.append(f"p = {number_formats.probability(result.p_adjusted)}")
-            for name, size in (("read-out", result.readout), ("launch", result.launch)):
+            for name, size in (("A/B lift", result.readout), ("launch", result.launch)):
                 if size:
                     parts.append(f"{name} {number_formats.relative_size(size, result)}")
         if self.warnings:
@@ -162,7 +164,9 @@ class Report(ReportRecord, Savable):
         write(file, in_format(self, file.suffix, python_call(self)))
 
 
-def in_format(report: ReportRecord, suffix: str, command_line: str, config: str | None = None) -> str:
+def in_format(
+    report: ReportRecord, suffix: str, command_line: str, show: "Callable[[Console], None] | None" = None
+) -> str:
     """Render a report as the content of an output file.
 
     Parameters
@@ -173,8 +177,8 @@ def in_format(report: ReportRecord, suffix: str, command_line: str, config: str 
         ".html", ".md", ".txt", ".json" or ".csv", in any case.
     command_line
         The command or call that reproduces the run, which HTML and Markdown show.
-    config
-        The name of the run's config file, which the text shows.
+    show
+        Prints what the terminal shows, which is the text. The default is all of the report.
 
     Returns
     -------
@@ -194,7 +198,7 @@ def in_format(report: ReportRecord, suffix: str, command_line: str, config: str 
     if suffix == ".txt":
         from interference_cli.report.renderers import terminal
 
-        return terminal.plain_text(lambda console: terminal.show(report, console, config))
+        return terminal.plain_text(show or partial(terminal.show, report))
     return report.to_json() if suffix == ".json" else spreadsheet.table(spreadsheet.rows_of(report))
 
 

@@ -88,6 +88,16 @@ class GraphResult:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SingleTest:
+    """One of the tests that `screen` ran on an outcome. Its p-value is not corrected for the other."""
+
+    test: str
+    statistic: str | None
+    observed: float | None
+    p_value: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Spread:
     """The p-values of repeated runs, and the rule by which they were merged into one."""
 
@@ -159,6 +169,9 @@ class Result:
     verdict
         "interference"; "drift_other_cause" if the effect moved but an alternative explanation accounts for that;
         "no_evidence"; or "not_testable".
+    verdict_label
+        The verdict as it is shown, which sets two weak cases apart: "possible interference" from "evidence of
+        interference", and "cannot tell" from "no evidence of interference".
     next_step
         The verdict in words, with what to do about it.
     reason, error
@@ -176,14 +189,14 @@ class Result:
     p_time, p_role, p_spillover
         The parts of a horizontal p-value: from permuting the stages, from permuting who is treated, and from
         neighbours' treatment if there is a graph.
-    p_horizontal, p_vertical
-        Under `screen`, each test's own p-value.
+    p_horizontal, p_vertical, tests
+        Under `screen`, each test's own p-value, and that with its statistic.
     histogram, graphs, spread
         The permuted statistics; each graph's own test, if there are several; and the p-values that `aggregate` merged.
     units, sizes
         The number of units analysed, and how many were matched sets, controls, focal units or auxiliary units.
-    stages
-        Each stage's counts and difference in means.
+    stages, allocations
+        Each stage's counts and difference in means; and if several share an allocation, the same over each one's.
     drift, note
         How far the effect moved from the first stage to the last, and why its interval disagrees with the test, if
         it does.
@@ -236,7 +249,7 @@ class Result:
     >>> report = ifx.horizontal(ifx.simulate_data(units=1000, signal=1).data, permutations=199)
     >>> result = report.results[0]
     >>> result
-    Result(outcome='outcome', verdict='interference', p_value=0.005, ...)
+    Result(outcome='outcome', verdict='interference', p_value=0.005, verdict_label='possible interference', ...)
     >>> result.drift.first, result.drift.last, result.drift.low > 0
     ('10', '50', True)
     """
@@ -300,10 +313,14 @@ class Result:
     p_clusters: float | None = None
     launch_wide: Size | None = None
     spillover_on_controls: Size | None = None
+    verdict_label: str = ""
+    allocations: tuple[Stage, ...] = ()
+    tests: tuple[SingleTest, ...] = ()
 
     def __repr__(self) -> str:
         ramp = "" if self.ramp is None else f"ramp={self.ramp!r}, "
-        return f"Result({ramp}outcome={self.outcome!r}, verdict={self.verdict!r}, p_value={self.p_value}, ...)"
+        label = f"verdict_label={self.verdict_label!r}, " if self.verdict_label else ""
+        return f"Result({ramp}outcome={self.outcome!r}, verdict={self.verdict!r}, p_value={self.p_value}, {label}...)"
 
 
 @dataclass(frozen=True, kw_only=True)

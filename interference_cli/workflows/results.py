@@ -16,6 +16,7 @@ from interference_cli.core.pvalues import merging_factor, rejects
 from interference_cli.options.declarations import MAX_PERMUTATIONS, RUN_ONLY, Options, Test, names_for, source_names
 from interference_cli.report.model import Drift, GraphResult, Histogram, Result, Spread, Stage, finite
 from interference_cli.workflows.ab_lift import with_ab_lifts
+from interference_cli.workflows.allocation_lifts import with_allocation_lifts
 from interference_cli.workflows.analysis import Analysis
 from interference_cli.workflows.diagnosis import Diagnosis, RampChecks
 from interference_cli.workflows.loading import LoadedRamp
@@ -86,9 +87,8 @@ def results_of(
             result = replace(result, blind_spots=spots)
         results.append(result)
         notices += warnings
-    if with_sizes:
-        return with_effect_sizes(results, diagnosis), notices
-    return with_ab_lifts(results, analysis), notices
+    results = with_effect_sizes(results, diagnosis) if with_sizes else with_ab_lifts(results, analysis)
+    return with_allocation_lifts(results, analysis), notices
 
 
 def strongest_first(result: Result | GraphResult) -> tuple[float, float]:

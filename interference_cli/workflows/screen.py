@@ -21,7 +21,7 @@ from interference_cli.ingest.ramp.spec import RampSpec
 from interference_cli.options.declarations import Options, Test
 from interference_cli.options.file_names import is_data_file
 from interference_cli.report.documents import Report
-from interference_cli.report.model import VERDICTS_BY_SEVERITY, RampSummary, Result
+from interference_cli.report.model import VERDICTS_BY_SEVERITY, RampSummary, Result, SingleTest
 from interference_cli.scale.choose import runner_for
 from interference_cli.scale.local import LocalRunner
 from interference_cli.scale.threads import with_progress
@@ -290,6 +290,10 @@ def _combined_result(results: Sequence[Result]) -> Result:
     return replace(
         with_sizes_of(results[-1], strongest),
         p_value=min(1.0, len(p_values) * min(p_values.values())) if p_values else None,
+        tests=tuple(
+            SingleTest(test=own.test, statistic=own.statistic, observed=own.observed, p_value=own.p_value)
+            for own in results
+        ),
         p_horizontal=p_values.get("horizontal"),
         p_vertical=p_values.get("vertical"),
         detectable_drift=results[0].detectable_drift,

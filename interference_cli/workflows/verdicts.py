@@ -18,7 +18,7 @@ from interference_cli.core.pvalues import adjusted_p_values, rejects
 from interference_cli.report.causes import CAUSES, cause_for
 from interference_cli.report.documents import Report
 from interference_cli.report.model import Check, Result, Support
-from interference_cli.report.wording import advice, cause_details
+from interference_cli.report.wording import advice, cause_details, summaries
 
 # A test has low power if it could miss a drift of half the effect, unless that is small beside the metric itself.
 _LOW_POWER_EFFECT_SHARE = 0.5
@@ -57,9 +57,8 @@ def with_verdicts(
         if p is not None:
             p = min(1.0, p * look_cost)
         result = _with_verdict(replace(result, p_adjusted=p, reject=rejects(p, alpha)), alpha / look_cost)
-        judged.append(
-            replace(result, next_step=advice.next_step(result, alpha), note=advice.disagreement(result, alpha))
-        )
+        step, note = advice.next_step(result, alpha), advice.disagreement(result, alpha)
+        judged.append(replace(result, verdict_label=summaries.label(result), next_step=step, note=note))
     return judged
 
 

@@ -36,3 +36,6 @@ class LogSummary:
     window_days: float
     until: str
     looks: tuple[int, ...] = ()  # if the ramp has a planned end: this look's number, and how many are planned
+    # Columns of the events that are named like those of --item-col and --peer-col, for the advice.
+    likely_item_col: str | None = None
+    likely_peer_col: str | None = None

@@ -6,26 +6,29 @@ from collections.abc import Sequence
 from rich.console import Console
 
 from interference_cli.report.design_model import DesignRecord
-from interference_cli.report.renderers import markdown, terminal
+from interference_cli.report.renderers import brief, markdown, terminal
 from interference_cli.report.renderers.terminal import text
 from interference_cli.report.wording import design as words
 from interference_cli.report.wording import details, summaries
 
 
-def show(report: DesignRecord, next_command: Sequence[str], console: Console) -> None:
+def show(report: DesignRecord, next_command: Sequence[str], console: Console, verbose: bool = True) -> None:
     console.print(text(words.headline(report), "bold" if report.worthwhile else "bold yellow"))
     console.print(text(words.advice(report)), end="\n\n")
     console.print(terminal.labelled(words.figures(report)))
     console.print()
     console.print(terminal.grid_table(words.forecast_grid(report)))
     console.print(text(words.forecast_key(report), "dim"), end="\n\n")
-    console.print(text(" ".join(details.input_lines(report.inputs)), "dim"))
-    if report.warnings:
-        terminal.show_warnings(report.warnings, console)
-    console.print()
+    if verbose:
+        console.print(text(" ".join(details.input_lines(report.inputs)), "dim"))
+    if brief.show_warnings(report.warnings, report.inputs, verbose, console) or verbose:
+        console.print()
     console.print(text(f"Next: {words.next_step(report)}"))
     if next_command:
-        console.print(text(f"  {shlex.join(next_command)}", "bold"), soft_wrap=True)
+        brief.show_command(next_command, console)
+    if not verbose:
+        console.print()
+        brief.show_footer(report.warnings, report.inputs, console)
 
 
 def in_format(report: DesignRecord, suffix: str, next_command: Sequence[str], command_line: str, run_at: str) -> str:

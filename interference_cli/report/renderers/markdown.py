@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 from interference_cli.report.model import ReportRecord, Result
-from interference_cli.report.wording import details, number_formats, summaries, tables
+from interference_cli.report.wording import brief, details, number_formats, summaries, tables
 from interference_cli.report.wording.tables import Grid
 from interference_cli.text import counted, printable
 
@@ -61,15 +61,15 @@ def _section(result: Result, report: ReportRecord) -> str:
     """One result in detail: its advice, key figures, stages, checks, effect sizes and method."""
     level = number_formats.confidence(report)
     blocks = [f"### {escaped(summaries.title(result))}", f"**{escaped(result.next_step)}**"]
-    blocks += [bullet_list(summaries.key_figures(result, level)), escaped(summaries.figures_key(result, report))]
+    blocks += [bullet_list(brief.figures(result, report, with_any_drift=True) + summaries.p_value_lines(result))]
+    blocks.append(escaped(summaries.figures_key(result)))
     if result.stages:
         blocks.append(table(tables.stage_grid(result, level)))
     if result.checks:
         blocks.append(table(tables.checklist_grid(result)))
-    if result.conclusion or result.gap_at_launch:
+    if result.conclusion:
         blocks += [table(tables.size_grid(result, level)), escaped(tables.size_key(result))]
-        if result.conclusion:
-            blocks.append(f"**{escaped(summaries.conclusion_after_advice(result))}**")
+        blocks.append(f"**{escaped(summaries.conclusion_after_advice(result))}**")
         blocks.append(bullet_list(summaries.size_facts(result)))
     if lines := details.method_lines(result):
         blocks += ["Details:", bullet_list(lines)]
@@ -77,7 +77,7 @@ def _section(result: Result, report: ReportRecord) -> str:
 
 
 def bullet_list(lines: Sequence[tuple[str, str]]) -> str:
-    return "\n".join(f"- {label}: {escaped(value)}" for label, value in lines)
+    return "\n".join(f"- {label or 'Or'}: {escaped(value)}" for label, value in lines)
 
 
 def _truncated(share: float, parts: Sequence[str], separator: str, noun: str) -> str:

@@ -14,7 +14,7 @@ from markupsafe import Markup
 from interference_cli.core.notice import Notice
 from interference_cli.options.keywords import with_keywords
 from interference_cli.report.model import Document, ReportRecord, Result, StudyRecord
-from interference_cli.report.wording import details, number_formats, summaries, tables
+from interference_cli.report.wording import brief, details, number_formats, summaries, tables
 from interference_cli.text import printable
 from interference_cli.version import __version__
 
@@ -33,7 +33,7 @@ def _templates() -> Environment:
         lstrip_blocks=True,
         finalize=lambda value: value if isinstance(value, Markup) else printable(str(value)),
     )
-    environment.globals.update(summaries=summaries, tables=tables, details=details)
+    environment.globals.update(brief=brief, summaries=summaries, tables=tables, details=details)
     return environment
 
 
@@ -107,13 +107,14 @@ def for_notebook(report: ReportRecord) -> str:
     else:
         (result,) = report.results
         level = number_formats.confidence(report)
-        sentences = [summaries.advice(result), summaries.conclusion_after_advice(result)]
-        figures = summaries.key_figures(result, level) + summaries.size_facts(result)
+        headline = brief.headline(result, report)
+        sentences = [result.next_step, summaries.conclusion_after_advice(result)]
+        figures = brief.figures(result, report) + summaries.p_value_lines(result) + summaries.size_facts(result)
         if result.stages:
             grids.append(tables.stage_grid(result, level))
         if result.checks:
             grids.append(tables.checklist_grid(result))
-        notes = [summaries.figures_key(result, report), tables.size_key(result)]
+        notes = [summaries.figures_key(result), tables.size_key(result)]
     warnings = summaries.remaining_warnings(report, report.results[:1] if len(report.results) == 1 else ())
     notes += [f"{summaries.subtitle(report)}.", *details.input_lines(report.inputs)]
     return fragment(tone, headline, sentences, figures, grids, warnings, notes)

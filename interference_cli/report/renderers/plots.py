@@ -66,7 +66,7 @@ def inline_figures(result: Result, level: str) -> list[str]:
         drawings.append(lambda axes: draw_distribution(axes, result))
     if result.by_exposure:
         drawings.append(lambda axes: draw_exposure(axes, result))
-    if result.launch or result.gap_at_launch:
+    if result.launch:
         drawings.append(lambda axes: draw_sizes(axes, result, level))
     return inline_svgs(drawings)
 
@@ -96,9 +96,9 @@ def draw_effects(axes: Axes, result: Result, level: str) -> None:
     axes.margins(0.12)
     axes.grid(axis="y", alpha=0.25)
     axes.set(
-        title=f"Effect by stage, with {level} intervals",
+        title=f"Effect by stage, with {level} CIs",
         xlabel="Share of all units treated",
-        ylabel="Difference in means",
+        ylabel="Treatment minus control",
     )
 
 
@@ -155,9 +155,9 @@ def draw_windows(axes: Axes, result: Result, level: str) -> None:
     axes.grid(axis="y", alpha=0.25)
     axes.set(
         xlim=(-0.5, len(stages) - 0.5),
-        title=f"Effect by window, with {level} intervals",
-        xlabel="Window, under its share of all units treated",
-        ylabel="Difference in means",
+        title=f"Effect by window, with {level} CIs",
+        xlabel="Window (on top: the share treated)",
+        ylabel="Treatment minus control",
     )
 
 
@@ -190,7 +190,7 @@ def draw_sizes(axes: Axes, result: Result, level: str) -> None:
     sizes = named_sizes(result)
     for index, (name, size) in enumerate(sizes.items()):
         margin = None if size.high is None else size.high - size.estimate
-        colour = {"Usual read-out": BLUE, "Full launch": RED, "Launch, wide": RED}.get(name, GREY)
+        colour = {"A/B lift": BLUE, "Launch": RED, "Launch, two hops": RED}.get(name, GREY)
         axes.errorbar(size.estimate, index, xerr=margin, color=colour, marker="o", capsize=4)
     axes.axvline(0, color=GREY, linewidth=1)
     axes.set_yticks(range(len(sizes)), list(sizes))
@@ -198,8 +198,8 @@ def draw_sizes(axes: Axes, result: Result, level: str) -> None:
     axes.grid(axis="x", alpha=0.25)
     axes.set(
         ylim=(len(sizes) - 0.5, -0.5),
-        title=f"Read-out and {'launch' if result.launch else 'gap'}, with {level} intervals",
-        xlabel="Effect on the outcome",
+        title=f"A/B lift and launch effect, with {level} CIs",
+        xlabel="Effect on the metric",
     )
 
 

@@ -26,6 +26,7 @@ COLUMNS: dict[str, Any] = {
     "conclusion": str,
     **dict.fromkeys(("percent_of", "percent_of_margin", "untreated_mean"), float),
     **{f"{size}{end}": float for size in _LATER_SIZES for end in ("", "_low", "_high")},
+    "verdict_label": str,
 }
 
 

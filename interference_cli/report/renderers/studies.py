@@ -33,7 +33,7 @@ def show(study: StudyRecord, console: Console) -> None:
         console.print(grid_table(grid))
     if study.command == "simulate aa":
         console.print()
-        console.print(text("Detectable is the drift from the first stage to the last that is found 80% of the time."))
+        console.print(text("MDE is the minimum detectable change in the effect over the ramp, at 80% power."))
     if study.warnings:
         console.print()
         show_warnings(study.warnings, console)
@@ -71,7 +71,7 @@ def _power_grids(study: StudyRecord) -> list[Grid]:
         for row in study.to_dict()["detectable"]
     ]
     return [
-        (["Test", "Common variance", "Signal", "Power", "95% interval"], points),
+        (["Test", "Common variance", "Signal", "Power", "95% CI"], points),
         (["Test", "Common variance", "Smallest signal at 80% power"], smallest),
     ]
 
@@ -88,4 +88,4 @@ def _false_alarm_grid(study: StudyRecord) -> Grid:
         ]
         for row in study.results
     ]
-    return ["Outcome", "Units", "False alarms", "95% interval", "Mean", "Detectable"], rows
+    return ["Metric", "Units", "False alarms", "95% CI", "Mean", "MDE"], rows

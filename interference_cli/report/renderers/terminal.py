@@ -1,4 +1,7 @@
-"""Renders a report for a terminal. The user's text is always wrapped in `Text`, so rich sees no markup in it."""
+"""Renders all of a report for a terminal, and holds the parts that `brief.py` shares.
+
+The user's text is always wrapped in `Text`, so rich sees no markup in it.
+"""
 
 import io
 import math
@@ -13,12 +16,12 @@ from rich.text import Text
 from interference_cli.core.notice import Notice
 from interference_cli.report.causes import cause_for
 from interference_cli.report.model import Histogram, ReportRecord, Result
-from interference_cli.report.wording import details, number_formats, summaries, tables
+from interference_cli.report.wording import brief, details, number_formats, summaries, tables
 from interference_cli.report.wording.advice import DESIGN_STEP, competition_caveat
 from interference_cli.report.wording.tables import Grid
 from interference_cli.text import printable
 
-_STYLES = {
+STYLES = {
     "interference": "red",
     "possible": "red",
     "drift_other_cause": "yellow",
@@ -37,17 +40,17 @@ def text(value: str, style: str = "") -> Text:
     return Text(printable(value), style)
 
 
-def grid_table(grid: Grid, tones: Sequence[str] = ()) -> Table:
+def grid_table(grid: Grid, tones: Sequence[str] = (), has_rule: bool = True) -> Table:
     """The grid as a rich table. If it has a column of verdicts, `tones` must give each row's `summaries.tone`."""
     headings, rows = grid
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table = Table(box=box.SIMPLE_HEAD if has_rule else None, show_edge=False, pad_edge=False, collapse_padding=has_rule)
     for heading in headings:
         is_text = heading in tables.TEXT_COLUMNS
-        no_wrap = not is_text or heading in ("Verdict", "Rival cause", "Status")  # long names fold; numbers never do
+        no_wrap = not is_text or heading in ("Explanation", "Status")  # long names fold; numbers never do
         table.add_column(text(heading), justify="left" if is_text else "right", no_wrap=no_wrap, overflow="fold")
     for place, row in enumerate(rows):
         cells = zip(headings, row, strict=True)
-        table.add_row(*(text(cell, _STYLES[tones[place]] if heading == "Verdict" else "") for heading, cell in cells))
+        table.add_row(*(text(cell, STYLES[tones[place]] if heading == "Verdict" else "") for heading, cell in cells))
     return table
 
 
@@ -93,25 +96,23 @@ def show(report: ReportRecord, console: Console, config: str | None = None) -> N
     Parameters
     ----------
     report
-        The report. A screen with several results is shown as a ranking, without a section for each result.
+        The report. A screen of several ramps is shown as a ranking, without a section for each result.
     console
         Where to print.
     config
         The name of the config file that gave options, if any.
     """
-    is_ranking_only = report.command == "screen" and len(report.results) > 1
+    is_ranking_only = len({result.ramp for result in report.results}) > 1
     shown = () if is_ranking_only else report.results
     parts: list[RenderableType] = []
     if len(report.results) > 1 and report.command != "estimate":
         tone, sentence = summaries.headline(report)
-        parts.append(text(sentence + ".", f"bold {_STYLES[tone]}"))
+        parts.append(text(sentence + ".", f"bold {STYLES[tone]}"))
         parts.append(grid_table(tables.ranking_grid(report), [summaries.tone(result) for result in report.results]))
         parts.append(text(tables.ranking_key(report), "dim"))
     if is_ranking_only:
         parts.append(labelled(_next_steps(report)))
     for result in shown:
-        if len(shown) > 1:
-            parts.append(text(f"Outcome: {result.outcome}", "bold underline"))
         parts += _result_section(result, report)
     if warnings := summaries.remaining_warnings(report, shown):
         parts.append(_warnings(warnings))
@@ -146,22 +147,16 @@ def _next_steps(report: ReportRecord) -> Iterator[tuple[str, str]]:
 
 
 def _result_section(result: Result, report: ReportRecord) -> Iterator[RenderableType]:
-    """One result's verdict or conclusion, and its tables of estimates, stages and checks."""
+    """One result's verdict, and its tables of estimates, stages and checks."""
     level = number_formats.confidence(report)
-    is_estimate = report.command == "estimate" and result.conclusion
-    if is_estimate:
-        yield text(result.conclusion or "", "bold")
-        if key := summaries.base_key(result, report):
-            yield text(key, "dim")
-    else:
-        yield text(result.next_step, f"bold {_STYLES[summaries.tone(result)]}")
-        if lines := summaries.key_figures(result, level):
-            yield labelled(lines)
-        if key := summaries.figures_key(result, report):
-            yield text(key, "dim")
-        if result.conclusion:
-            yield text(summaries.conclusion_after_advice(result), "bold")
-    if is_estimate or len(summaries.named_sizes(result)) > 1:
+    yield Group(text(brief.headline(result, report), f"bold {STYLES[summaries.tone(result)]}"), text(result.next_step))
+    if lines := brief.figures(result, report, with_any_drift=True) + summaries.p_value_lines(result):
+        yield labelled(lines)
+    if key := summaries.figures_key(result):
+        yield text(key, "dim")
+    if result.conclusion:
+        yield text(summaries.conclusion_after_advice(result), "bold")
+    if result.conclusion or len(summaries.named_sizes(result)) > 1:
         yield grid_table(tables.size_grid(result, level))
         if key := tables.size_key(result):
             yield text(key, "dim")
@@ -169,17 +164,15 @@ def _result_section(result: Result, report: ReportRecord) -> Iterator[Renderable
             yield labelled(lines)
     if result.stages:
         yield grid_table(tables.stage_grid(result, level))
-    if result.checks and not is_estimate:
+    if result.checks:
         yield grid_table(tables.checklist_grid(result))
 
 
 def _method_section(result: Result, report: ReportRecord, ascii_only: bool) -> Iterator[RenderableType]:
     """How one result was tested, and the histogram of its permuted statistics."""
-    if report.command == "estimate" and result.conclusion:
-        return
     if lines := details.method_lines(result):
         if len(report.results) > 1:
-            lines = [("Outcome", result.outcome), *lines]
+            lines = [("Metric", result.outcome), *lines]
         yield labelled(lines)
     if result.histogram and result.observed is not None:
         yield _histogram(result.histogram, result.observed, ascii_only)

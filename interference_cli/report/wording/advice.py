@@ -1,16 +1,16 @@
 """A verdict in words: what was found, what it rests on, and what to do next."""
 
 from interference_cli.core.pvalues import rejects
-from interference_cli.report.causes import cause_for
+from interference_cli.report.causes import Cause, cause_for
 from interference_cli.report.model import Check, Result
-from interference_cli.report.wording import cluster_results
+from interference_cli.report.wording import cluster_results, summaries
 from interference_cli.report.wording.number_formats import number, percentage, relative_interval
 
 DESIGN_STEP = (
     "To measure the launch, run `ifx design`: it plans a step in which half of the clusters go to 100%, and needs "
     "--item-col, --peer-col, --edges or --group-col."
 )
-_SAMPLE_RATIO = "the treated share's mismatch with the plan"
+_SAMPLE_RATIO = "the sample ratio mismatch"
 
 
 def next_step(result: Result, alpha: float) -> str:
@@ -37,21 +37,50 @@ def next_step(result: Result, alpha: float) -> str:
         if result.p_value is not None:  # the test is void, and the fault must be fixed before anything else
             return advice
     elif result.test == "clusters":
-        return cluster_results.next_step(result)
+        return f"{_opened(result, alpha)} Decide on the launch effect, and not on the A/B lift."
     elif result.verdict == "drift_other_cause":
-        causes = [cause_for(check.cause) for check in result.checks if check.status == "found"]
-        names = " or ".join(cause.phrase or cause.label.lower() for cause in causes)
-        advice = f"The effect moved between stages, but {names} accounts for it: {causes[0].advice}."
+        advice = f"{finding(result, alpha)[:-1]}: {_found_causes(result)[0].advice}."
     elif result.verdict == "interference":
-        advice = _interference_advice(result)
+        advice = _opened(result, alpha) + _interference_advice(result)
     else:
-        advice = _no_evidence_advice(result, alpha)
+        advice = finding(result, alpha) + _no_evidence_advice(result)
     may_compete = "competition" in result.blind_spots
     if may_compete:
         advice += f" {competition_caveat(result)}"
     if (may_compete or result.verdict == "interference") and not result.clusters:
         advice += f" {DESIGN_STEP}"
     return advice
+
+
+def finding(result: Result, alpha: float) -> str:
+    """What was found, in a sentence or two that go under the verdict."""
+    if result.verdict == "not_testable":
+        reason = (result.reason or "").rstrip(".")
+        return f"{reason if ': ' in reason else reason[:1].upper() + reason[1:]}."  # it may begin with a file's name
+    if result.test == "clusters":
+        return cluster_results.finding(result)
+    if result.verdict == "drift_other_cause":
+        names = " or ".join(cause.phrase or cause.label.lower() for cause in _found_causes(result))
+        return f"The effect changed between stages, but {names} accounts for it."
+    if result.verdict == "no_evidence":
+        return _no_evidence_finding(result, alpha)
+    if result.support == "graph":
+        return "Outcomes depend on neighbours' treatment, so the A/B lift may misjudge the launch."
+    if result.support == "steps":
+        return "The effect jumps when more units are treated, so the A/B lift may misjudge the launch."
+    return "The effect changed between stages, so the A/B lift may misjudge the launch."
+
+
+def _opened(result: Result, alpha: float) -> str:
+    """The finding, after its verdict if it does not name that itself."""
+    sentence = finding(result, alpha)
+    if result.verdict != "interference":
+        return sentence
+    return f"{summaries.label(result).capitalize()}: {sentence[:1].lower()}{sentence[1:]}"
+
+
+def _found_causes(result: Result) -> list[Cause]:
+    return [cause_for(check.cause) for check in result.checks if check.status == "found"]
 
 
 def competition_caveat(result: Result) -> str:
@@ -71,18 +100,10 @@ def competition_caveat(result: Result) -> str:
 
 
 def _interference_advice(result: Result) -> str:
+    advice = ""
     if result.support == "drift":
         graph = "another graph" if result.p_spillover is not None or result.p_vertical is not None else "a graph"
-        advice = (
-            "Possible interference: the effect moved between stages, so the usual read-out may misjudge the launch. "
-            f"A drift alone is no proof: test with {graph}, or over more periods of each allocation."
-        )
-    else:
-        if result.support == "graph":
-            finding = "outcomes depend on neighbours' treatment"
-        else:
-            finding = "the effect steps with the allocation"
-        advice = f"Evidence of interference: {finding}, so the usual read-out may misjudge the launch."
+        advice = f" That alone is no proof: test with {graph}, or over more periods of each allocation."
     if caveats := _caveats(result):
         advice += f" But first look into {' and '.join(caveats)}."
     return advice
@@ -97,26 +118,43 @@ def _caveats(result: Result) -> list[str]:
         caveats.append("the arms, which look swapped")
     caveats += [cause.caveat for cause in map(cause_for, result.open_causes) if cause.caveat]
     if "heavy_tail" in result.diagnostics and result.support != "graph":
-        caveats.append("the few huge values")
+        caveats.append("the outliers")
     if result.support == "steps" and "scale_shift" in result.open_causes:
         caveats.append("whether demand stepped on the same dates")
     return caveats
 
 
-def _no_evidence_advice(result: Result, alpha: float) -> str:
+def _no_evidence_finding(result: Result, alpha: float) -> str:
     if "cannot_reject" in result.diagnostics:
         return "No evidence of interference: with these data and permutations, the test could not have given any."
     if rejects(min(filter(None, (result.p_value, result.p_horizontal, result.p_vertical))), alpha):
-        finding = "what was seen does not survive the correction for several tests or looks"
-    elif result.test == "vertical" and result.p_horizontal is None:
-        finding = "the test found no spillover from neighbours"
-    elif "even_spillover" in result.blind_spots:
-        finding = "no drift was seen"
-    else:
-        finding = "no drift or spillover was seen"
+        return "No evidence of interference, once the p-value is corrected for several tests or looks."
     if "low_power" in result.blind_spots and result.detectable_drift is not None:
-        finding += ", but the test had little power"
-    advice = f"No evidence of interference: {finding}. It would likely have missed {'; or '.join(_missable(result))}."
+        return f"No evidence of interference, but the test had little power: {_minimum_detectable(result)}."
+    if result.test == "vertical" and result.p_horizontal is None:
+        seen = "the test found no spillover from neighbours"
+    elif "even_spillover" in result.blind_spots:
+        seen = "the effect did not change between stages"
+    else:
+        seen = "no drift or spillover was seen"
+    if "competition" in result.blind_spots:
+        return f"No evidence of interference: {seen}. But competition between units need not show in a ramp like this."
+    if summaries.tone(result) == "inconclusive" and result.spillover and result.spillover.low is not None:
+        return f"No evidence of interference, but the spillover could be {relative_interval(result.spillover, result)}."
+    return f"No evidence of interference: {seen}."
+
+
+def _minimum_detectable(result: Result) -> str:
+    size = number(result.detectable_drift)
+    if result.percent_of:
+        size = f"{percentage(result.detectable_drift, result.percent_of).lstrip('+')} of the control mean"
+    return f"the minimum detectable change in the effect is {size}"
+
+
+def _no_evidence_advice(result: Result) -> str:
+    if "cannot_reject" in result.diagnostics:
+        return ""
+    advice = f" It would likely have missed {'; or '.join(_missable(result))}."
     if result.spillover and result.spillover.low is not None:
         advice += f" The spillover on this graph may be {relative_interval(result.spillover, result)}."
         if result.spillover.low * (result.spillover.high or 0) > 0:
@@ -129,7 +167,7 @@ def _no_evidence_advice(result: Result, alpha: float) -> str:
 def _missable(result: Result) -> list[str]:
     """The kinds of interference that the test would probably not have detected."""
     kinds = []
-    if result.detectable_drift is not None:
+    if result.detectable_drift is not None and "low_power" not in result.blind_spots:  # or the finding says it
         drift = f"a drift under about {number(result.detectable_drift)}"
         if result.percent_of:
             drift += f" ({percentage(result.detectable_drift, result.percent_of).lstrip('+')} of the control mean)"
@@ -168,7 +206,7 @@ def disagreement(result: Result, alpha: float) -> str | None:
     elif not result.reject and rejects(result.p_horizontal, alpha):
         why = "the p-value pays for having run two tests"
     elif "heavy_tail" in result.diagnostics:
-        why = "a few huge values make the interval unreliable, so go by the p-value"
+        why = "outliers make the interval unreliable, so go by the p-value"
     elif not result.reject and result.spread:
         why = "merging the repeats' p-values is cautious"
     elif not result.reject and result.preset == "paper":

@@ -12,7 +12,7 @@ from interference_cli.report.model import Status
 from interference_cli.report.wording.number_formats import interval, number
 
 SAME_ALLOCATION = "The compared units are treated only in stages of one allocation, so any drift is one over time."
-OFF_PLAN = "A treated share is off --planned."
+OFF_PLAN = "There is a sample ratio mismatch with --planned."
 NOT_MEASURED = "This run cannot measure it."
 CANNOT_MIMIC_GRAPH = "It cannot mimic neighbours' treatment."
 ABSENT_ROWS_WARNING = (
@@ -33,47 +33,48 @@ def _with_interval(value: Difference) -> str:
 def carryover(decomposition: Decomposition, status: Status) -> str:
     if decomposition.residual is None:
         return "No two cohorts started at different allocations, so novelty cannot be told apart."
-    net = f"After equally many stages in treatment the drift is {_with_interval(decomposition.residual)}"
+    net = f"Among units treated for equally long, the effect changed by {_with_interval(decomposition.residual)}"
     if status == "ruled_out":
         return f"{net}."
     if status == "found":
-        return f"Earlier and newly treated units differ. {net}."
+        return f"The effect depends on how long a unit has been treated. {net}."
     if decomposition.residual.is_nonzero(_INTERVAL_ALPHA):
-        return f"{net}. Stages of unequal length could make novelty do that."
-    return f"{net}: too noisy to tell. A 0% stage or covariates from before the ramp sharpen this."
+        return f"{net}. Novelty could still do that if the stages differ in length."
+    return f"{net}, which is too noisy to tell. A 0% stage, or covariates from before the ramp, would help."
 
 
 def carryover_warning(explained: Difference, is_found: bool) -> str:
-    meaning = "Novelty or learning accounts for the drift." if is_found else "The effect depends on time in treatment."
-    drift = _with_interval(explained)
-    return f"Units treated earlier differ from newly treated ones, enough for a drift of {drift}. {meaning}"
+    meaning = " That accounts for the drift." if is_found else ""
+    return (
+        "The effect depends on how long a unit has been treated, as with a novelty effect. That changes it by "
+        f"{_with_interval(explained)} over the ramp.{meaning}"
+    )
 
 
 def calendar(decomposition: TrendDecomposition, status: Status) -> str:
     if decomposition.explained is None or decomposition.residual is None:
-        return "Without several periods of one allocation, an effect that moves with the date looks the same."
-    steps = f"Net of a trend, the steps add up to {_with_interval(decomposition.residual)}"
+        return "An effect that changes with the date would look the same. Several periods at one allocation would tell."
+    steps = f"Allowing for a trend, the effect changed by {_with_interval(decomposition.residual)} at the ramp's steps"
     if status == "ruled_out":
-        return f"{steps}, beyond what the effect moves between periods of one allocation."
+        return f"{steps}, which is more than it varies between them."
     if status == "found":
-        return f"The effect moves the same way between periods of one allocation. {steps}."
+        return f"The effect changes in the same way while the allocation stays. {steps}."
     if decomposition.has_lack_of_fit:
-        return f"{steps}, but the effect also moves between periods of one allocation."
-    return f"{steps}. These periods cannot tell that from a move with the date."
+        return f"{steps}, but it also varies between them."
+    return f"{steps}. That is too noisy to tell the steps from the trend."
 
 
 def scale_shift(decomposition: ScaleDecomposition, status: Status, is_nonlinear: bool) -> str:
     if status == "ruled_out":
-        return "A steady relative lift does not give this drift."
+        return "A constant lift in percent would not give this drift."
     if status == "found":
-        return "The relative lift holds still, and the controls move in a way that competition alone cannot cause."
+        return "The lift in percent is constant, and the control mean changes in a way that competition cannot cause."
     if decomposition.between_ends is None or is_nonlinear:
-        return "The controls' outcomes change between stages too, as they would with a season or a longer stage."
-    growth = decomposition.between_ends.observed.estimate
-    competition = decomposition.between_ends.under_competition
+        return "The control mean changes between stages too, as it would with a season or a longer stage."
+    change = _percent_change(decomposition.between_ends.observed.estimate)
     return (
-        f"The relative lift holds still. That is competition, with demand {_percent_change(growth - competition)}; "
-        f"or none, with demand {_percent_change(growth)}."
+        f"The lift in percent is constant, while the control mean is {change}. Competition could do that, and so "
+        "could a change in demand."
     )
 
 
@@ -92,7 +93,7 @@ def scale_shift_warning(decomposition: ScaleDecomposition, lengths_may_differ: b
     else:
         cause = "A season or a trend in demand does this."
     return (
-        f"The controls' outcomes scale by {factor:.3g} between stages, and the effect with them. {cause} "
+        f"The control mean changes by a factor of {factor:.3g} between stages, and the effect with it. {cause} "
         "--transform relative removes this drift, but also hides competition."
     )
 

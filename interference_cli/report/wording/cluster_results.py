@@ -129,30 +129,18 @@ def assumptions(containment: float | None, is_extrapolated: bool, compliance: fl
     return " ".join(parts)
 
 
-def next_step(result: Result) -> str:
-    """The verdict of a test by cluster that could be run, and the advice that follows from it."""
+def finding(result: Result) -> str:
+    """What a test by cluster found, if it could be run."""
     assert result.spillover is not None
+    spillover = f"the spillover is {sized(result.spillover, result)}"
     if result.verdict == "drift_other_cause":
-        return (
-            f"The spillover is {sized(result.spillover, result)}, but the direct effect changed over time, which may "
-            "account for it. Decide on the launch effect, which depends little on that, and not on the A/B lift."
-        )
+        return f"T{spillover[1:]}, but the direct effect changed over time, which may account for it."
     if result.verdict == "interference" and result.open_causes:
-        return (
-            f"Possible interference: the spillover is {sized(result.spillover, result)}, unless the direct effect "
-            "changed over time. Either way, decide on the launch effect, and not on the A/B lift."
-        )
+        return f"T{spillover[1:]}, unless the direct effect changed over time. The launch effect holds either way."
     if result.verdict == "interference":
-        return (
-            "Evidence of interference: outcomes depend on how much of a unit's cluster is treated. Decide on the "
-            "launch effect, and not on the A/B lift."
-        )
+        return f"Outcomes depend on how much of a unit's cluster is treated: {spillover}."
     if not _covers_zero(result.spillover):
-        return (
-            f"No evidence of interference: the spillover is {sized(result.spillover, result)}, but that is not "
-            "significant once the test allows for other metrics, looks or percentages. Decide on the launch effect."
-        )
-    advice = f"No evidence of interference: the spillover is {sized(result.spillover, result)}."
+        return f"No evidence of interference: {spillover}, but not once it is corrected for other tests or looks."
     if "competition" in result.blind_spots:
-        return f"{advice} That does not rule out a lift wholly taken from other units. Decide on the launch effect."
-    return f"{advice} Decide on the launch effect, which allows for it."
+        return f"No evidence of interference: {spillover}. That does not rule out a lift wholly taken from other units."
+    return f"No evidence of interference: {spillover}."

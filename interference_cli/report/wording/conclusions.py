@@ -21,8 +21,8 @@ TWO_HOP_ON_A_SAMPLE = (
     f"unknown. Use --exposure fraction. {DESIGN_STEP}"
 )
 CARRIED_BY_FEW = (
-    "A few hubs, groups or extreme outcomes carry the result, so its interval may be too narrow. For extreme "
-    "outcomes that are no ratio metric, try --transform winsorize."
+    "A few hubs, groups or outliers dominate the result, so its interval may be too narrow. For outliers, "
+    "unless it is a ratio metric, try --transform winsorize."
 )
 UNKNOWN_TRAFFIC = (
     "The launch is taken to reach only the units in the data. If the last stage did not enrol everyone, the spillover "
@@ -53,16 +53,16 @@ def launch_comparison(result: Result, differs: bool) -> str:
     --------
     >>> lift, launch = Size(estimate=4, low=3, high=5), Size(estimate=1.5, low=1, high=2)
     >>> launch_comparison(Result(outcome="y", test="vertical", readout=lift, launch=launch), differs=True)
-    'The read-out of +4.00 overstates the launch: expect +1.50 (1.00 to 2.00).'
+    'The A/B lift of +4.00 overstates the launch: expect +1.50 (1.00 to 2.00).'
     """
     assert result.readout is not None and result.launch is not None
-    opening = f"The read-out of {relative_size(result.readout, result)}"
+    opening = f"The A/B lift of {relative_size(result.readout, result)}"
     expected = sized(result.launch, result)
     readout, launch = result.readout, result.launch
     if relative_size(readout, result) == relative_size(launch, result) or not differs or _covers(launch, readout):
-        return f"{opening} cannot be told from the launch effect: expect {expected}."
+        return f"{opening} is consistent with the launch effect: expect {expected}."
     if _covers_zero(readout):
-        return f"{opening} misses what spills over: expect {expected} at launch."
+        return f"{opening} misses the spillover: expect {expected} at launch."
     if launch.estimate * readout.estimate < 0 and not _covers_zero(launch):
         return f"{opening} has the wrong sign: expect {expected} at launch."
     verb = "overstates" if (launch.estimate - readout.estimate) * readout.estimate < 0 else "understates"
@@ -114,14 +114,11 @@ def without_a_graph(result: Result, wanted_steady: bool) -> str:
         need = "--steady needs two allocations, such as 0% and one more"
     else:
         need = "that takes a graph, or --steady"
-    parts = [f"The read-out is {relative_size(result.readout, result)}, and the launch effect is unknown: {need}."]
-    if result.gap_at_launch:
-        gap = sized(result.gap_at_launch, result)
-        parts.append(f"Carried on to 100%, the gap between the arms is {gap}.")
+    parts = [f"The A/B lift is {relative_size(result.readout, result)}, and the launch effect is unknown: {need}."]
     if "competition" in result.blind_spots:
         parts.append(competition_caveat(result))
     elif result.p_value is not None:
-        parts.append("Unless demand hid it, the controls did not move as they would if units competed for the lift.")
+        parts.append("The control mean did not fall as it would if units competed, unless rising demand hid that.")
     return " ".join([*parts, DESIGN_STEP])
 
 
@@ -167,7 +164,7 @@ def graph_assumptions(
             "Links that the graph lacks shrink the spillover.",
         ]
     if reached < _NEARLY_FULL_REACH:
-        parts.append(f"Few units were exposed past {reached:.0%} of the way to a launch.")
+        parts.append(f"Few units had over {reached:.0%} of the exposure at launch.")
     if has_steps:
         parts.append("The effect changes between stages only through the exposure.")
     return " ".join(parts)
@@ -185,8 +182,8 @@ def nonlinearity_caution(levels_off: bool) -> str:
 def extrapolation_caution(reached: float) -> str:
     """The caution that the launch effect is extrapolated from this share of a launch's exposure."""
     return (
-        f"The data cover only about {reached:.0%} of the way to a launch. The rest is a line drawn on, and the "
-        "interval leaves out that it may bend."
+        f"The data reach only about {reached:.0%} of the exposure at launch. The rest is extrapolated, and the "
+        "interval assumes a straight line."
     )
 
 

@@ -116,7 +116,7 @@ def forecast_grid(report: DesignRecord) -> Grid:
         ]
         for forecast in report.results
     ]
-    return ["Outcome", "Lift", "Margin", "Without clusters", "Days needed"], rows
+    return ["Metric", "Lift", "Margin", "Without clusters", "Days needed"], rows
 
 
 def forecast_key(report: DesignRecord) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from interference_cli.core.data.summaries import GraphSummary, LogSummary
 from interference_cli.report.model import RampSummary, Result
 from interference_cli.report.wording.number_formats import probability
+from interference_cli.report.wording.summaries import window_length
 from interference_cli.text import counted, listing
 
 MERGE_RULES = {"mean": "twice the mean", "median": "twice the median", "bonferroni": "Bonferroni"}
@@ -98,7 +99,7 @@ def _rows_line(summary: RampSummary) -> str:
     line = f"Read {counted(summary.rows, 'row')} for {counted(summary.units, 'unit')}"
     line += f" in {summary.unit_column!r}." if summary.unit_column else "."
     if summary.treated_labels:
-        line += f" Treated: {listing(summary.treated_labels)}."
+        line += f" Treated label: {listing(summary.treated_labels)}."
     left_out = []
     if summary.rows_outside_where:
         left_out.append(f"{counted(summary.rows_outside_where, 'row')} that do not match --where")
@@ -123,12 +124,10 @@ def _graph_line(graph: GraphSummary) -> str:
 
 
 def _log_line(logs: LogSummary) -> str:
-    kind = {"traffic": "A traffic ramp", "none": "Events"}.get(logs.kind, "A pass-or-fail ramp")
-    days = logs.window_days
-    length = counted(int(days), "day") if days.is_integer() else counted(round(24 * days), "hour")
+    kind = {"traffic": "A traffic ramp", "none": "Events"}.get(logs.kind, "A percentage rollout")
     before = f", and {logs.events_before:,} from before the ramp make a covariate" if logs.events_before else ""
     look = f" This is look {logs.looks[0]} of {logs.looks[1]}." if logs.looks else ""
     return (
         f"{kind} up to {logs.until}, measured by {', '.join(logs.metrics)}. "
-        f"Windows of {length} hold {counted(logs.events_in_windows, 'event')}{before}.{look}"
+        f"Windows of {window_length(logs)} hold {counted(logs.events_in_windows, 'event')}{before}.{look}"
     )

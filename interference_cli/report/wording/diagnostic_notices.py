@@ -8,8 +8,8 @@ from interference_cli.text import counted
 def sample_ratio(stage: SampleRatioMismatch) -> Notice:
     return Notice(
         "sample_ratio",
-        f"Stage {stage.label} has {stage.treated_share:.2%} treated where {stage.planned_percent:.4g}% was planned "
-        f"(p = {stage.p_value:.2g}). Check assignment and logging before trusting any result.",
+        f"Sample ratio mismatch: stage {stage.label} has {stage.treated_share:.2%} treated where "
+        f"{stage.planned_percent:.4g}% was planned (p = {stage.p_value:.2g}). Check assignment and logging first.",
     )
 
 
@@ -25,7 +25,7 @@ def heavy_tail(tail: HeavyTail) -> Notice:
     estimate = "the drift" if tail.label is None else f"stage {tail.label}'s difference"
     return Notice(
         "heavy_tail",
-        f"{tail.outliers} units carry {tail.variance_share:.0%} of the variance of {estimate}, which costs power and "
+        f"{tail.outliers} outliers make up {tail.variance_share:.0%} of the variance of {estimate}, which costs power and "
         "makes the intervals unreliable. Unless it is a ratio metric, try --transform winsorize or log1p.",
     )
 
@@ -43,7 +43,9 @@ def small_sample(count: int) -> Notice:
 
 
 def unmatched_units(count: int) -> Notice:
-    return Notice("unmatched_units", f"Left out {counted(count, 'treated unit')} for want of a control to match.")
+    return Notice(
+        "unmatched_units", f"Left out {counted(count, 'treated unit')} that have no control to match.", units=count
+    )
 
 
 def cannot_reject(smallest_p: float) -> Notice:

@@ -32,7 +32,7 @@ def steady_launch_comparison(result: Result) -> str:
     assert readout is not None and launch is not None
     if launch.low is None or launch.high is None:
         return (
-            f"The read-out is {relative_size(readout, result)}, and if nothing else moved the metric, the launch "
+            f"The A/B lift is {relative_size(readout, result)}, and if nothing else moved the metric, the launch "
             f"gives about {relative_size(launch, result)}. There is no interval: how much the metric moves between "
             "periods is unknown until there are four, or one allocation has several."
         )

@@ -8,32 +8,25 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from interference_cli.core.data.summaries import LogSummary
 from interference_cli.core.notice import Notice
-from interference_cli.report.model import VERDICTS_BY_SEVERITY, Drift, ReportRecord, Result, Size
-from interference_cli.report.wording.number_formats import number, probability, relative_interval, relative_size
+from interference_cli.report.model import VERDICTS_BY_SEVERITY, ReportRecord, Result, Size
+from interference_cli.report.wording.number_formats import number, probability
+from interference_cli.text import counted
 
-# The short label of each `tone`.
-VERDICTS = {
-    "interference": "Interference",
-    "possible": "Possible interference",
-    "drift_other_cause": "Drift, other cause",
-    "no_evidence": "No evidence",
-    "inconclusive": "No evidence",
-    "not_testable": "Not testable",
-}
-# The headline of each tone, from the most serious to the least.
-_HEADLINES = {
-    "interference": "Evidence of interference",
-    "possible": "Possible interference",
-    "drift_other_cause": "Drift with another cause",
-    "inconclusive": "No evidence of interference",
-    "no_evidence": "No evidence of interference",
-    "not_testable": "Nothing could be tested",
+# The label of each `tone`, from the most serious to the least.
+LABELS = {
+    "interference": "evidence of interference",
+    "possible": "possible interference",
+    "drift_other_cause": "drift with another cause",
+    "inconclusive": "cannot tell",
+    "no_evidence": "no evidence of interference",
+    "not_testable": "not testable",
 }
 _LARGE_SPILLOVER_SHARE = 0.5  # of the A/B lift: a result that leaves room for more is not shown in green
 _TRANSFORM_NOTES = {
-    "log1p": "Sizes are in log(1 + value), so they are not those of a platform's read-out.",
-    "winsorize": "Sizes are of capped values, so they may be far from a platform's read-out.",
+    "log1p": "Sizes are in log(1 + value), so they are not those that a platform reports.",
+    "winsorize": "Sizes are of capped values, so they may be far from those that a platform reports.",
     "relative": "Sizes are in multiples of each stage's never-treated mean.",
 }
 
@@ -65,20 +58,17 @@ def tone(result: Result) -> str:
     return "inconclusive" if result.verdict == "no_evidence" and is_weak else result.verdict
 
 
+def label(result: Result) -> str:
+    """The verdict as it is shown."""
+    return LABELS[tone(result)]
+
+
 def _may_spill_over(result: Result) -> bool:
     """Whether the interval of a spillover on a graph reaches a large share of the A/B lift."""
     spillover, lift = result.spillover, result.readout
     if result.clusters or spillover is None or lift is None or spillover.low is None or spillover.high is None:
         return False
     return max(-spillover.low, spillover.high) > _LARGE_SPILLOVER_SHARE * abs(lift.estimate)
-
-
-def advice(result: Result) -> str:
-    """The result's next step without its opening verdict, to go under a headline that gives the verdict already."""
-    text = result.next_step
-    if result.verdict != "drift_other_cause":
-        _, _, text = text.partition(": ")
-    return text[:1].upper() + text[1:]
 
 
 def conclusion_after_advice(result: Result) -> str:
@@ -95,8 +85,11 @@ def headline(report: ReportRecord) -> tuple[str, str]:
     tones = {tone(result) for result in report.results if result.verdict == verdict}
     if verdict == "no_evidence" and counts["not_testable"]:
         tones.add("inconclusive")
-    most_serious = next(key for key in _HEADLINES if key in tones)
-    sentence = _HEADLINES[most_serious]
+    most_serious = next(key for key in LABELS if key in tones)
+    sentence = "Nothing could be tested" if verdict == "not_testable" else LABELS[most_serious].capitalize()
+    if most_serious == "inconclusive":
+        sentence += " whether there is interference"
+        counts[verdict] = sum(tone(result) == most_serious for result in report.results)
     if total > 1 and verdict != "not_testable":
         if tones == {"interference", "possible"}:
             sentence = "Evident or possible interference"
@@ -133,12 +126,11 @@ def subtitle(report: ReportRecord) -> str:
 def named_sizes(result: Result) -> dict[str, Size]:
     """The effects that the result has estimates of, by their labels."""
     sizes = {
-        "Usual read-out": result.readout,
-        "Gap at 100%": result.gap_at_launch,
-        "Direct": result.direct,
+        "A/B lift": result.readout,
+        "Direct effect": result.direct,
         "Spillover": result.spillover,
-        "Full launch": result.launch,
-        "Launch, wide": result.launch_wide,
+        "Launch": result.launch,
+        "Launch, two hops": result.launch_wide,
         "On controls": result.spillover_on_controls,
     }
     return {name: size for name, size in sizes.items() if size}
@@ -159,48 +151,15 @@ def remaining_warnings(report: ReportRecord, shown: Sequence[Result]) -> list[No
     return [notice for notice in report.warnings if (notice.outcome, notice.message) not in printed]
 
 
-def key_figures(result: Result, level: str) -> list[tuple[str, str]]:
-    """Word the few numbers that go with a verdict.
-
-    Parameters
-    ----------
-    result
-        The result to show.
-    level
-        The intervals' confidence level, such as "95%".
-
-    Returns
-    -------
-    Labelled lines for the A/B lift, the launch effect, the drift, the p-value and the note, where the result has them.
+def p_value_lines(result: Result) -> list[tuple[str, str]]:
+    """Labelled lines for what the figures under a headline leave out: the p-values and any note.
 
     Examples
     --------
-    >>> key_figures(Result(outcome="y", test="horizontal", p_value=0.02, p_adjusted=0.04), "95%")
+    >>> p_value_lines(Result(outcome="y", test="horizontal", p_value=0.02, p_adjusted=0.04))
     [('p-value', '0.020; adjusted 0.040')]
     """
-
-    def describe(size: Size | Drift, where: str) -> str:
-        amount = number(size.estimate, signed=True)
-        if result.percent_of:
-            amount = f"{relative_size(size, result)} ({amount})"
-        if size.low is None or size.high is None:
-            return f"{amount} {where}"
-        return f"{amount} {where}; {level} interval {relative_interval(size, result)}"
-
     lines = []
-    if result.readout:
-        stage = next((stage for stage in reversed(result.stages) if stage.difference_in_means is not None), None)
-        share = stage and (stage.reach or stage.allocation)
-        lines.append(
-            ("Effect", describe(result.readout, f"with {100 * share:.3g}% treated" if share else "at the end"))
-        )
-    if result.launch:
-        where = "through direct neighbours" if result.launch_wide else "with everyone treated"
-        lines.append(("At launch", describe(result.launch, where)))
-    if result.launch_wide and result.launch_wide != result.launch:
-        lines.append(("", describe(result.launch_wide, "with neighbours' neighbours")))
-    if result.drift:
-        lines.append(("Drift", describe(result.drift, f"from stage {result.drift.first} to {result.drift.last}")))
     if result.p_value is not None:
         adjusted = "" if result.p_adjusted == result.p_value else f"; adjusted {probability(result.p_adjusted)}"
         lines.append(("p-value", probability(result.p_value) + adjusted))
@@ -211,24 +170,21 @@ def key_figures(result: Result, level: str) -> list[tuple[str, str]]:
     return lines
 
 
-def figures_key(result: Result, report: ReportRecord) -> str:
-    """The legend that says what the `key_figures` mean."""
+def figures_key(result: Result) -> str:
+    """The legend that says what the figures under a headline mean."""
     parts = []
     if result.readout:
-        parts.append(f"Effect is treated less control on {result.outcome!r}, the usual read-out.")
-    if result.drift:
-        parts.append("Drift is how far the effect moved, among the units treated throughout.")
-    return " ".join([*parts, base_key(result, report)]).strip()
-
-
-def base_key(result: Result, report: ReportRecord) -> str:
-    """The legend that says what a result's percentages are of, and what scale its estimates are on."""
-    if not result.readout:
-        return ""
-    parts = []
+        parts.append("The A/B lift and each difference are treatment minus control.")
     if result.percent_of and not result.clusters:
         parts.append(f"Percentages are of the control mean, {number(result.percent_of)}.")
-    return " ".join(parts + scale_notes(report))
+    if result.drift:
+        parts.append("Drift is how far the difference moved, among the units treated throughout.")
+    return " ".join(parts)
+
+
+def window_length(logs: LogSummary) -> str:
+    days = logs.window_days
+    return counted(int(days), "day") if days.is_integer() else counted(round(24 * days), "hour")
 
 
 def scale_notes(report: ReportRecord) -> list[str]:
@@ -237,7 +193,7 @@ def scale_notes(report: ReportRecord) -> list[str]:
     if note := _TRANSFORM_NOTES.get(report.settings.get("transform", "none")):
         notes.append(note)
     if any(warning.code == "clusters" for warning in report.warnings):
-        notes.append("In the read-out each cluster counts once, whatever its size, so one by unit may differ.")
+        notes.append("In the A/B lift each cluster counts once, whatever its size, so one by unit may differ.")
     return notes
 
 

@@ -10,9 +10,10 @@ from interference_cli.report.wording.number_formats import (
     relative_interval,
     relative_size,
 )
-from interference_cli.report.wording.summaries import VERDICTS, named_sizes, scale_notes, tone
+from interference_cli.report.wording.summaries import label, named_sizes, scale_notes
 
-TEXT_COLUMNS = ("Effect", "Rival cause", "Status", "Why", "Stage", "Ramp", "Outcome", "Verdict", "Test")  # left-aligned
+# The columns that are aligned to the left.
+TEXT_COLUMNS = ("Effect", "Explanation", "Status", "Why", "Stage", "Ramp", "Metric", "Verdict", "Test", "Question")
 # A control mean this far from the untreated one changes the launch's percentage enough to say so.
 _MIN_CONTROL_SHIFT = 0.05
 _MIN_REACH_GAP = 0.1  # the reach gets a column if it differs from a stage's allocation by over this share
@@ -30,7 +31,7 @@ def stage_grid(result: Result, level: str) -> Grid:
     headings = ["Stage", "Allocation"]
     if with_reach:
         headings.append("Reach")
-    headings += ["Units", "Treated", "Difference", f"{level} interval"]
+    headings += ["Units", "Treated", "Difference", f"{level} CI"]
     rows = []
     for stage in result.stages:
         row = [stage.label, _share(stage.allocation)]
@@ -48,9 +49,9 @@ def _share(share: float | None) -> str:
 
 def size_grid(result: Result, level: str) -> Grid:
     """A row for each estimated effect, in the metric's units and, where that is possible, in percent."""
-    headings = ["Effect", "Estimate", f"{level} interval"]
+    headings = ["Effect", "Estimate", f"{level} CI"]
     if result.percent_of:
-        headings += ["Relative", f"{level} interval"]
+        headings += ["Relative", f"{level} CI"]
     rows = []
     for name, size in named_sizes(result).items():
         row = [name, number(size.estimate, signed=True), interval(size.low, size.high)]
@@ -63,9 +64,8 @@ def size_grid(result: Result, level: str) -> Grid:
 def size_key(result: Result) -> str:
     """The legend of `size_grid`. It is empty if no row needs explaining."""
     meanings = {
-        "Gap at 100%": "The gap at 100% is the read-out, carried on along its line. It is not the launch effect.",
-        "Direct": "Direct is what a unit gains from its own treatment, and spillover from everyone else's.",
-        "Launch, wide": "The full launch counts direct neighbours only, and the wide one their neighbours too.",
+        "Direct effect": "The direct effect is that of a unit's own treatment, and the spillover everyone else's.",
+        "Launch, two hops": "The launch counts direct neighbours only, and two hops their neighbours too.",
         "On controls": "On controls is the spillover that a control with a treated neighbour gets in the last stage.",
     }
     parts = [meaning for name, meaning in meanings.items() if name in named_sizes(result)]
@@ -73,7 +73,7 @@ def size_key(result: Result) -> str:
     start = result.untreated_mean
     if result.clusters and base and start and start > 0:
         parts.append(
-            f"Except in the read-out, percentages are of the units' mean with nobody treated, {number(start)}."
+            f"Except in the A/B lift, percentages are of the units' mean with nobody treated, {number(start)}."
         )
     elif result.launch and base and start and start > 0 and _has_moved_controls(result, start / base - 1):
         parts.append(
@@ -107,30 +107,30 @@ def checklist_grid(result: Result) -> Grid:
     --------
     >>> check = Check(cause="scale_shift", status="ruled_out", detail="The scale is constant.")
     >>> checklist_grid(Result(outcome="y", test="horizontal", checks=(check,)))
-    (['Rival cause', 'Status', 'Why'], [['Change of scale', 'ruled out', 'The scale is constant.']])
+    (['Explanation', 'Status', 'Why'], [['Change in demand', 'ruled out', 'The scale is constant.']])
     """
     rows = [
         [cause_for(check.cause).label, check.status.replace("_", " "), _short_detail(check, result)]
         for check in result.checks
     ]
-    return ["Rival cause", "Status", "Why"], rows
+    return ["Explanation", "Status", "Why"], rows
 
 
 def ranking_grid(report: ReportRecord) -> Grid:
-    """A row for each result. The last column is the launch effect if any result has one, and otherwise the drift."""
+    """A row for each result, with the launch effect if any result has one."""
     with_ramp = len({result.ramp for result in report.results}) > 1
     with_launch = any(result.launch for result in report.results)
     headings = ["#"]
     if with_ramp:
         headings.append("Ramp")
-    headings += ["Outcome", "Verdict", "p adj.", "Read-out", "Launch" if with_launch else "Drift"]
+    headings += ["Metric", "Verdict", "p-value", "A/B lift", *(["Launch"] if with_launch else [])]
     rows = []
     for place, result in enumerate(report.results, 1):
         row = [str(result.rank or place)]
         if with_ramp:
             row.append(result.ramp or "")
-        row += [result.outcome, VERDICTS[tone(result)], probability(result.p_adjusted)]
-        for size in (result.readout, result.launch if with_launch else result.drift):
+        row += [result.outcome, label(result), probability(result.p_adjusted)]
+        for size in (result.readout, result.launch) if with_launch else (result.readout,):
             row.append(relative_size(size, result))
         rows.append(row)
     return headings, rows
@@ -138,15 +138,9 @@ def ranking_grid(report: ReportRecord) -> Grid:
 
 def ranking_key(report: ReportRecord) -> str:
     """The legend of `ranking_grid`."""
-    last = (
-        "Launch is the effect expected once everyone is treated"
-        if any(result.launch for result in report.results)
-        else "Drift is how far the effect moved, among the units treated throughout"
-    )
+    columns = "The p-values are corrected for all rows."
+    if any(result.launch for result in report.results):
+        columns += " Launch is the effect with everyone treated."
     if any(result.launch_wide for result in report.results):
-        last += ", counting only direct neighbours on the graph"
-    columns = (
-        "Each p-value is adjusted for the number of rows. Read-out is treated less control in the last stage. "
-        f"{last}. Percentages are of the control mean."
-    )
+        columns += " It counts direct neighbours only."
     return " ".join([columns, *scale_notes(report)])

@@ -1,0 +1,243 @@
+"""The few lines that a reader needs: the verdict, why, the lift, the launch, and what to do next."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from interference_cli.report.causes import cause_for
+from interference_cli.report.model import RampSummary, ReportRecord, Result, SingleTest, Size, Stage
+from interference_cli.report.wording import advice, summaries
+from interference_cli.report.wording.number_formats import (
+    confidence,
+    interval,
+    number,
+    probability,
+    relative_interval,
+    relative_size,
+)
+from interference_cli.report.wording.tables import Grid
+from interference_cli.text import counted, listing
+
+_MAX_STAGES = 5  # rows of the table; a longer ramp shows its first and its last
+_PEOPLE = re.compile(r"(?i)user|member|visitor|customer|buyer|distinct|anonymous|subject")
+_QUESTIONS = {
+    "horizontal": "Does the lift change with the treated share?",
+    "vertical": "Do outcomes follow neighbours' treatment?",
+    "clusters": "Do outcomes follow a cluster's treatment?",
+}
+
+
+@dataclass(frozen=True)
+class NextStep:
+    """What to do, and the command to run on the same data, if there is one."""
+
+    sentence: str
+    command: Literal["design", "estimate"] | None = None
+
+
+def _read(result: Result, report: ReportRecord) -> RampSummary | None:
+    return next((own for own in report.inputs if own.ramp == result.ramp), None)
+
+
+def _units(result: Result, report: ReportRecord) -> str:
+    """What to call the units: users, if their ids are named like people's."""
+    read = _read(result, report)
+    return "users" if read and _PEOPLE.search(read.unit_column or "") else "units"
+
+
+def metric_name(result: Result, report: ReportRecord) -> str:
+    """The metric's name. The default one of logs has none, so it is described."""
+    read = _read(result, report)
+    definitions = {"outcome=count": "count of events", "outcome=sum:value": "sum of value"}
+    if read and read.logs and result.outcome == "outcome" and not report.settings.get("metric"):
+        return definitions.get(read.logs.metrics[0], result.outcome)
+    return result.outcome
+
+
+def _sign(size: Size | None) -> int:
+    """1 or -1 if the interval is wholly on that side of zero, and otherwise 0."""
+    if size is None or size.low is None or size.high is None:
+        return 0
+    return 1 if size.low > 0 else -1 if size.high < 0 else 0
+
+
+def _may_be_taken(result: Result) -> bool:
+    """Whether a real lift may have been taken from other units, as far as the data show."""
+    is_measured = result.clusters is not None and _sign(result.launch) != 0
+    return "competition" in result.blind_spots and _sign(result.readout) > 0 and not is_measured
+
+
+def headline(result: Result, report: ReportRecord) -> str:
+    """The metric and its verdict, with the launch effect if that is what was asked for."""
+    name, label, units = metric_name(result, report), summaries.label(result), _units(result, report)
+    if result.launch and (report.command == "estimate" or result.clusters):
+        if summaries.tone(result) in ("inconclusive", "not_testable"):
+            label += " whether there is interference" if result.p_value is not None else " for interference"
+        return f"{name}: {label}; expect {relative_size(result.launch, result)} at launch"
+    if summaries.tone(result) != "inconclusive":
+        return f"{name}: {label}"
+    if _may_be_taken(result):
+        return f"{name}: {label} whether the lift is real or taken from other {units}"
+    return f"{name}: {label} whether {units} affect each other"
+
+
+def figures(result: Result, report: ReportRecord, with_any_drift: bool = False) -> list[tuple[str, str]]:
+    """Labelled lines for the A/B lift, what is known of the launch, and what a finding leaves open."""
+    level, units = confidence(report), _units(result, report)
+
+    def estimate(size: Size) -> str:
+        ends = "no interval" if size.low is None else f"{level} CI {relative_interval(size, result)}"
+        return f"{relative_size(size, result)} ({ends})"
+
+    lines = []
+    if result.readout:
+        stage = next((stage for stage in reversed(result.stages) if stage.difference_in_means is not None), None)
+        share = stage and (stage.reach or stage.allocation)
+        lines.append(("A/B lift", estimate(result.readout) + (f" with {_percent(share)} treated" if share else "")))
+    is_void = result.verdict == "not_testable" and result.p_value is not None
+    if result.launch:
+        basis = "through direct neighbours" if result.spillover else "if nothing else moved the metric"
+        if result.clusters:
+            basis = f"from {counted(result.clusters, 'cluster')}"
+        lines.append(("At launch", f"{estimate(result.launch)} {basis}"))
+        if result.launch_wide and result.launch_wide != result.launch:
+            lines.append(("", f"{estimate(result.launch_wide)} with their neighbours too"))
+        if _may_be_taken(result) and (result.launch.low or 0) > 0:
+            where = "across clusters" if result.clusters else "in ways that this estimate cannot see"
+            lines.append(("", f"or as low as 0, if {units} compete {where}"))
+    elif is_void and result.readout:
+        lines.append(("At launch", "unknown, and the A/B lift may be biased too"))
+    elif result.readout and _may_be_taken(result):
+        lift = relative_size(result.readout, result)
+        known = f"unknown: between 0 and {lift} if {units} compete; other spillover could raise it or reverse it"
+        lines.append(("At launch", known))
+    elif result.readout:
+        lines.append(("At launch", f"unknown: the A/B lift, unless {units} affect each other"))
+    if result.spillover_on_controls and not result.launch:
+        lines.append(("Spillover", f"{estimate(result.spillover_on_controls)} on controls with a treated neighbour"))
+    rests_on_drift = result.reject and not is_void and result.support not in ("graph", "clusters")
+    if (drift := result.drift) and (rests_on_drift or with_any_drift):
+        change = f"{number(drift.estimate, signed=True)} ({level} CI {interval(drift.low, drift.high)})"
+        lines.append(("Drift", f"{change} in the difference, first stage to last"))
+    if result.verdict == "interference" and result.open_causes:
+        lines.append(("Could be", "; ".join(cause_for(code).label.lower() for code in result.open_causes)))
+    return lines + [("Scale", note) for note in summaries.scale_notes(report) if result.readout]
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if 0.05 <= share <= 0.99 else f"{100 * share:.3g}%"
+
+
+def stage_grid(result: Result, report: ReportRecord) -> Grid:
+    """A row for each allocation that has both arms, with its difference in means, and that in percent."""
+    stages = [stage for stage in result.allocations or result.stages if stage.difference_in_means is not None]
+    headings = ["Stage", "Treated", "Difference", *(["Lift"] if result.percent_of else []), f"{confidence(report)} CI"]
+    rows = []
+    for stage in stages:
+        own = _as_lift(stage, stages[-1], result)
+        assert own.readout is not None
+        row = [stage.label, _percent(stage.reach or stage.allocation or 0), number(own.readout.estimate, signed=True)]
+        if result.percent_of:
+            row.append(relative_size(own.readout, own) if own.percent_of else "-")
+        rows.append([*row, relative_interval(own.readout, own)])
+    if len(rows) > _MAX_STAGES:
+        rows[1 : 2 - _MAX_STAGES] = [[f"({len(rows) - _MAX_STAGES + 1} more)", *[""] * (len(headings) - 1)]]
+    return headings, rows
+
+
+def _as_lift(stage: Stage, last: Stage, result: Result) -> Result:
+    """The result with this stage's difference as its A/B lift, so that both are written alike.
+
+    A stage's control mean is taken to be as noisy, for each control, as the last one's.
+    """
+    if stage is last and result.allocations and result.readout:
+        return result
+    assert stage.difference_in_means is not None
+    size = Size(estimate=stage.difference_in_means, low=stage.low, high=stage.high)
+    if not (result.percent_of and stage.control_mean and stage.control_mean > 0):
+        return replace(result, readout=size, percent_of=None)
+    controls = (last.units - last.treated) / (stage.units - stage.treated)
+    margin = (result.percent_of_margin or 0) / result.percent_of * stage.control_mean * controls**0.5
+    return replace(result, readout=size, percent_of=stage.control_mean, percent_of_margin=margin)
+
+
+def p_value_grid(result: Result) -> Grid:
+    """A row for each test that ran, and one for their corrected p-value if that differs."""
+    tests: Sequence[SingleTest | Result] = result.tests if result.tests and result.test != "clusters" else [result]
+    rows = [
+        [
+            test.test,
+            _QUESTIONS.get(test.test, ""),
+            number(result.z if test.observed is None else test.observed),
+            probability(test.p_value),
+        ]
+        for test in tests
+        if test.p_value is not None
+    ]
+    if rows and (len(rows) > 1 or probability(result.p_adjusted) != rows[0][-1]):
+        rows.append(["overall", "Corrected for all tests, metrics and looks", "", probability(result.p_adjusted)])
+    return ["Test", "Question", "Statistic", "p-value"], rows
+
+
+def adjusted_p_value(result: Result) -> str:
+    return f"{probability(result.p_adjusted)}, corrected for all tests and metrics"
+
+
+def next_step(result: Result, report: ReportRecord) -> NextStep:
+    """What to do about a result."""
+    has_graph = any(read.graphs for read in report.inputs)
+    measure = "make the next step a cluster experiment, which measures the launch"
+    if result.verdict == "not_testable" and (result.p_value is not None or not result.readout):
+        return NextStep("put that right, and run this again. Do not decide on this run.")
+    if result.clusters and result.launch:
+        return NextStep(_decision(result))
+    if result.verdict == "drift_other_cause":
+        cause = next(cause_for(check.cause) for check in result.checks if check.status == "found")
+        if not _may_be_taken(result):
+            return NextStep(f"{cause.advice}.")
+        return NextStep(f"{cause.advice}. To measure the launch, make the next step a cluster experiment.", "design")
+    if has_graph and report.command in ("horizontal", "aggregate"):
+        return NextStep("estimate the launch effect on this graph.", "estimate")
+    if summaries.tone(result) == "no_evidence":
+        return NextStep("decide on the A/B lift. No test can rule out a spillover along links that it was not given.")
+    if result.launch and _sign(result.launch_wide or result.launch) and not _may_be_taken(result):
+        trust = "the graph" if result.spillover else "that nothing else moved the metric"
+        return NextStep(f"decide on the launch effect if you trust {trust}. If not, {measure}.", "design")
+    if result.verdict == "interference":
+        return NextStep(f"do not launch on the A/B lift alone. Instead, {measure}.", "design")
+    return NextStep(f"{measure}.", "design")
+
+
+def _decision(result: Result) -> str:
+    assert result.launch is not None
+    if result.launch.low is None:
+        return "rerun with more clusters in each arm, since these give no interval."
+    if sign := _sign(result.launch):
+        return f"decide on the launch effect, not on the A/B lift. Launching would {'raise' if sign > 0 else 'lower'} this metric."
+    return (
+        "decide on the launch effect, not on the A/B lift. Its interval includes zero: if that is too wide to decide "
+        "on, keep the step running and estimate again."
+    )
+
+
+def why(result: Result, report: ReportRecord) -> str:
+    """A sentence or two under the headline."""
+    return advice.finding(result, report.settings["alpha"])
+
+
+def reading_line(inputs: Sequence[RampSummary]) -> str:
+    """Which columns and labels were used, so that a wrong guess shows."""
+    if not inputs:
+        return ""
+    read, parts = inputs[0], []
+    if read.unit_column:
+        parts.append(f"Unit: {read.unit_column} ({sum(own.units for own in inputs):,}).")
+    if labels := sorted({label for own in inputs for label in own.treated_labels}):
+        parts.append(f"Treated label: {listing(labels)}.")
+    if read.logs:
+        definitions = [
+            metric.partition("=")[2] if len(read.logs.metrics) == 1 else metric for metric in read.logs.metrics
+        ]
+        parts.append(f"Metric: {', '.join(definitions)} per {summaries.window_length(read.logs)}.")
+    return " ".join(parts)
