@@ -29,6 +29,8 @@ OPTIONAL_KEYS |= {
     "likely_peer_col",
     "verdict_label",
     "allocations",
+    "rows_left_out",
+    "units_left_out",
     "tests",
 }
 

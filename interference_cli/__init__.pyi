@@ -203,7 +203,7 @@ def aggregate(
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
     time_format : str, optional
-        How times are written, where that is ambiguous, such as %d/%m/%Y.
+        How times are written, if that is ambiguous: %d/%m/%Y or the like, or excel.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -434,7 +434,7 @@ def design(
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
     time_format : str, optional
-        How times are written, where that is ambiguous, such as %d/%m/%Y.
+        How times are written, if that is ambiguous: %d/%m/%Y or the like, or excel.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -642,7 +642,7 @@ def estimate(
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
     time_format : str, optional
-        How times are written, where that is ambiguous, such as %d/%m/%Y.
+        How times are written, if that is ambiguous: %d/%m/%Y or the like, or excel.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -855,7 +855,7 @@ def horizontal(
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
     time_format : str, optional
-        How times are written, where that is ambiguous, such as %d/%m/%Y.
+        How times are written, if that is ambiguous: %d/%m/%Y or the like, or excel.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -1038,7 +1038,7 @@ def prepare(
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
     time_format : str, optional
-        How times are written, where that is ambiguous, such as %d/%m/%Y.
+        How times are written, if that is ambiguous: %d/%m/%Y or the like, or excel.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -1239,7 +1239,7 @@ def screen(
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
     time_format : str, optional
-        How times are written, where that is ambiguous, such as %d/%m/%Y.
+        How times are written, if that is ambiguous: %d/%m/%Y or the like, or excel.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -1451,7 +1451,7 @@ def simulate_aa(
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
     time_format : str, optional
-        How times are written, where that is ambiguous, such as %d/%m/%Y.
+        How times are written, if that is ambiguous: %d/%m/%Y or the like, or excel.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional
@@ -1863,7 +1863,7 @@ def vertical(
     time_col : str, optional
         The time. Default: timestamp, or another usual name.
     time_format : str, optional
-        How times are written, where that is ambiguous, such as %d/%m/%Y.
+        How times are written, if that is ambiguous: %d/%m/%Y or the like, or excel.
     timezone : str, optional
         The zone of days, and of times that carry no offset. Default: UTC.
     window : str | timedelta, optional

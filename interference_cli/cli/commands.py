@@ -19,7 +19,12 @@ app = typer.Typer(
     epilog="Exit codes: 0 ran, 1 a bug, 2 usage, 3 bad input, 4 nothing testable, 5 interference under --gate.",
 )
 simulate = typer.Typer(rich_markup_mode=None, no_args_is_help=True)
-app.add_typer(simulate, name="simulate", help="Make ramps, study power, or run fake ramps on your data.")
+app.add_typer(simulate, name="simulate", help="Make sample data, study power, or run A/A tests on your data.")
+
+# Each command's examples run in an empty folder, in order, so the first makes the data for the others.
+_MAKE_RAMP = "ifx simulate data --output ramp.parquet --edges-output edges.csv"
+_MAKE_LOGS = "ifx simulate logs --effect sellers --units 10000 --output shop"
+_LOGS = "--assignments shop/assignments.csv --events shop/events.csv \\\n    --schedule 2026-03-02=10,2026-03-16=25"
 
 
 def _print_version(wanted: bool) -> None:
@@ -37,14 +42,14 @@ def _root(
     """Test a ramped A/B test for interference between units.
 
     \b
-    Start with ifx screen, which runs every test and gives one verdict.
-    Examples:
-      # The columns unit, experiment (the stage), treatment and outcome
-      ifx screen ramp.parquet
-      # A platform's raw logs
-      ifx screen --assignments seen.csv --events orders.csv
-      # No data yet
+    Start with ifx screen, which runs every test and gives one verdict:
+      # A platform's raw logs, here of a simulated shop
+      ifx simulate logs --effect sellers --units 10000 --output shop
+      ifx screen --assignments shop/assignments.csv --events shop/events.csv \\
+        --schedule 2026-03-02=10,2026-03-16=25
+      # Or the columns unit, experiment (the stage), treatment and outcome
       ifx simulate data --output ramp.parquet
+      ifx screen ramp.parquet
     """
 
 
@@ -56,23 +61,63 @@ def _analyse(invocation: Invocation) -> int:
 
 @register(
     app,
+    "screen",
+    _MAKE_LOGS,
+    f"ifx screen {_LOGS} --metric revenue=sum:value",
+    _MAKE_RAMP,
+    "ifx screen ramp.parquet --edges edges.csv --output report.html",
+)
+def _screen(invocation: Invocation) -> int:
+    """Can the A/B lift be trusted? Runs every test and check."""
+    return _analyse(invocation)
+
+
+@register(
+    app,
+    "design",
+    _MAKE_LOGS,
+    f"ifx design {_LOGS} --item-col seller_id \\\n    --output plan.csv --output plan.html",
+    _MAKE_RAMP,
+    "ifx design ramp.parquet --edges edges.csv --days 28 --output plan.parquet",
+)
+def _design(invocation: Invocation) -> int:
+    """Plan a cluster experiment that measures the launch."""
+    from interference_cli.cli.designing import run_design
+
+    return run_design(invocation)
+
+
+@register(
+    app,
+    "estimate",
+    _MAKE_RAMP,
+    "ifx estimate ramp.parquet --edges edges.csv --output launch.html",
+    _MAKE_LOGS,
+    f"ifx estimate {_LOGS} --item-col seller_id",
+)
+def _estimate(invocation: Invocation) -> int:
+    """How large will the effect be at launch?"""
+    return _analyse(invocation)
+
+
+@register(
+    app,
     "horizontal",
+    _MAKE_RAMP,
     "ifx horizontal --exp 10,25 ramp.parquet",
-    "ifx horizontal ramp.csv --outcome revenue,clicks --covariates pre_spend",
-    "ifx horizontal ramp.parquet --preset paper --json --gate",
+    "ifx horizontal ramp.parquet --preset paper --json",
 )
 def _horizontal(invocation: Invocation) -> int:
-    """Does the effect move between stages? Needs no graph."""
+    """Does the effect change between stages? Needs no graph."""
     return _analyse(invocation)
 
 
 @register(
     app,
     "vertical",
-    "ifx vertical ramp.parquet --edges friends.csv",
-    "ifx vertical ramp.parquet --edges keywords.csv --bipartite",
-    "ifx vertical ramp.parquet --group-col category --exposure count",
-    "ifx vertical --config logs.toml --item-col seller_id",
+    _MAKE_RAMP,
+    "ifx vertical ramp.parquet --edges edges.csv",
+    "ifx vertical ramp.parquet --edges edges.csv --exposure count",
 )
 def _vertical(invocation: Invocation) -> int:
     """Do outcomes depend on neighbours' treatment?"""
@@ -82,8 +127,10 @@ def _vertical(invocation: Invocation) -> int:
 @register(
     app,
     "aggregate",
+    _MAKE_RAMP,
     "ifx aggregate ramp.parquet --test horizontal --preset paper --repeats 20",
-    "ifx aggregate ramp.parquet --test vertical --edges a.csv --edges b.csv",
+    "ifx horizontal ramp.parquet --seed 1 --output seed1.json",
+    "ifx horizontal ramp.parquet --seed 2 --output seed2.json",
     "ifx aggregate --results seed1.json seed2.json",
 )
 def _aggregate(invocation: Invocation) -> int:
@@ -91,53 +138,7 @@ def _aggregate(invocation: Invocation) -> int:
     return _analyse(invocation)
 
 
-@register(
-    app,
-    "screen",
-    "ifx screen ramp.parquet --edges friends.csv --output report.html",
-    "ifx screen ramps.parquet --by test_id --outcome revenue,clicks --gate",
-    "ifx screen --assignments seen.csv --events orders.csv \\\n    --schedule "
-    "2026-03-02=10,2026-03-16=25,2026-03-30=50",
-    "ifx screen 'exports/*.parquet' --each --correction bh --output ranked.csv",
-)
-def _screen(invocation: Invocation) -> int:
-    """Run every test and check, and rank ramps by verdict."""
-    return _analyse(invocation)
-
-
-@register(
-    app,
-    "estimate",
-    "ifx estimate ramp.parquet --edges friends.csv",
-    "ifx estimate ramp.parquet --group-col market --output launch.html",
-    "ifx estimate weekly.parquet --steady",
-    "ifx estimate ramp.parquet --group-col market --plan plan.csv",
-)
-def _estimate(invocation: Invocation) -> int:
-    """How large will the effect be at full launch?"""
-    return _analyse(invocation)
-
-
-@register(
-    app,
-    "design",
-    "ifx design --config shop.toml --item-col seller_id --output plan.csv",
-    "ifx design --events messages.csv --peer-col recipient --others 10 \\\n    --output plan.csv --output plan.html",
-    "ifx design ramp.parquet --edges friends.csv --days 28 --output plan.csv",
-)
-def _design(invocation: Invocation) -> int:
-    """Plan a step by cluster that measures the launch."""
-    from interference_cli.cli.designing import run_design
-
-    return run_design(invocation)
-
-
-@register(
-    app,
-    "prepare",
-    "ifx prepare --assignments seen.csv --events orders.csv --output ramp.parquet \\\n    --schedule "
-    "2026-03-02=10,2026-03-16=50 --metric revenue=sum:amount",
-)
+@register(app, "prepare", _MAKE_LOGS, f"ifx prepare {_LOGS} --output ramp.parquet")
 def _prepare(invocation: Invocation) -> int:
     """Turn an assignment log and events into a long file."""
     from interference_cli.cli.preparing import run_prepare
@@ -148,7 +149,7 @@ def _prepare(invocation: Invocation) -> int:
 @register(
     simulate,
     "logs",
-    "ifx simulate logs --output logs",
+    _MAKE_LOGS,
     "ifx simulate logs --ramp-kind traffic --effect novelty --output logs",
 )
 def _logs(invocation: Invocation) -> int:
@@ -161,8 +162,8 @@ def _logs(invocation: Invocation) -> int:
 @register(
     simulate,
     "data",
-    "ifx simulate data --output ramp.parquet --edges-output edges.csv",
-    "ifx simulate data --model marketplace --units 1000000 --output ramp.parquet",
+    _MAKE_RAMP,
+    "ifx simulate data --model marketplace --units 100000 --output ramp.parquet",
 )
 def _data(invocation: Invocation) -> int:
     """Write a simulated ramp, and its network."""
@@ -174,8 +175,8 @@ def _data(invocation: Invocation) -> int:
 @register(
     simulate,
     "power",
-    "ifx simulate power --signal 0,0.1,0.2,0.3 --output power.png",
-    "ifx simulate power --edges friends.csv --tests horizontal,alg5 --json",
+    "ifx simulate power --signal 0,0.2 --replications 50 --output power.png",
+    "ifx simulate power --tests horizontal,alg5 --signal 0.2 --replications 50",
 )
 def _power(invocation: Invocation) -> int:
     """Measure the tests' power on simulated ramps."""
@@ -187,11 +188,11 @@ def _power(invocation: Invocation) -> int:
 @register(
     simulate,
     "aa",
-    "ifx simulate aa ramp.parquet --outcome revenue",
-    "ifx simulate aa panel.csv --exp 2,11 --ramp 1,5 --replications 2000",
+    _MAKE_RAMP,
+    "ifx simulate aa ramp.parquet --ramp 5,10,25 --replications 100",
 )
 def _aa(invocation: Invocation) -> int:
-    """Count false alarms with fake ramps on untreated units."""
+    """Count false alarms in A/A tests on untreated units."""
     from interference_cli.cli.simulating import run_study
 
     return run_study(invocation)

@@ -80,7 +80,7 @@ def _inherited_keys(command: str) -> list[str]:
     if command in TESTING:
         return [*names_for(command), *OUTPUT_KEYS]
     if command == "estimate":
-        return [*names_for(command), "json", "quiet"]
+        return [*names_for(command), "json", "quiet", "verbose"]
     return names_for(command)
 
 

@@ -180,7 +180,11 @@ class Options:
     bucket_col: str | None = _column(READING, "The same from a column of --attributes, from 0 to 100.")
     time_col: str | None = _column(READING, "The time. Default: timestamp, or another usual name.")
     time_format: str | None = _option(
-        None, READING, parse.word, "FORMAT", "How times are written, where that is ambiguous, such as %d/%m/%Y."
+        None,
+        READING,
+        parse.word,
+        "FORMAT",
+        "How times are written, if that is ambiguous: %d/%m/%Y or the like, or excel.",
     )
     timezone: str | None = _option(
         None, READING, times.zone, "ZONE", "The zone of days, and of times that carry no offset. Default: UTC."

@@ -28,7 +28,7 @@ class Cause:
         What to do if it is found, in lower case and without a full stop. A cause that voids the test may leave this
         out, and give the fix in its check's detail.
     phrase
-        Its name in "The effect changed between stages, but ... accounts for it". The default is the label in lower case.
+        Its name in "The effect changed between stages, but ... accounts for it". The default is the lowercase label.
     caveat
         If it stays open beside a finding, what the advice says after "But first look into".
     can_mimic_drift, can_mimic_graph_finding

@@ -111,5 +111,5 @@ def reading_notices(remarks: Counter[str], of: str = "") -> list[Notice]:
         notices.append(Notice("encoding", f"Text{of} that is not UTF-8 was read as Windows-1252."))
     if remarks["unidentified"]:
         message = f"Left out {counted(remarks['unidentified'], 'row')} with no unit or no stage."
-        notices.append(Notice("unidentified_rows", message))
+        notices.append(Notice("unidentified_rows", message, rows_left_out=remarks["unidentified"]))
     return notices

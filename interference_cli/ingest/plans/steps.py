@@ -111,7 +111,7 @@ def _with_step(
     notices = [Notice("planned_step", message)]
     if outside := ramp.shards.units - ramp.shards.panels.total(_planned_units):
         message = f"The launch effect leaves out {counted(outside, 'unit')} that the plan lacks, such as new ones."
-        notices.append(Notice("outside_plan", message))
+        notices.append(Notice("outside_plan", message, units_left_out=outside))
     if stages[-1] < len(ramp.stages) - 1:
         notices.append(Notice("after_plan", "The launch effect leaves out the stages after the planned step."))
     step = PlannedStep(stages, forced, others, compliance, plan.containment)

@@ -18,8 +18,8 @@ CommandFor = Callable[[str, Result], Sequence[str]]
 _MAX_SECTIONS = 3  # results of one ramp that each get their figures; more are shown as a ranking
 _MAX_WARNINGS = 4  # and as many reasons why a result could not be tested
 _PLACEHOLDERS = {
-    "COLUMN": "COLUMN is the events' column for what users share or compete for, such as a seller.",
-    "EDGES.csv": "EDGES.csv lists the pairs of units that affect each other. Or use --group-col.",
+    "COLUMN": "COLUMN: the events' column for what users compete for, such as a seller.",
+    "EDGES.csv": "EDGES.csv: the pairs of units that affect each other. Or use --group-col.",
 }
 
 

@@ -104,7 +104,13 @@ def figures(result: Result, report: ReportRecord, with_any_drift: bool = False) 
         if result.launch_wide and result.launch_wide != result.launch:
             lines.append(("", f"{estimate(result.launch_wide)} with their neighbours too"))
         if _may_be_taken(result) and (result.launch.low or 0) > 0:
-            where = "across clusters" if result.clusters else "in ways that this estimate cannot see"
+            where = (
+                "across clusters"
+                if result.clusters
+                else "outside this graph"
+                if result.spillover
+                else "and demand hid that"
+            )
             lines.append(("", f"or as low as 0, if {units} compete {where}"))
     elif is_void and result.readout:
         lines.append(("At launch", "unknown, and the A/B lift may be biased too"))
@@ -213,12 +219,12 @@ def _decision(result: Result) -> str:
     assert result.launch is not None
     if result.launch.low is None:
         return "rerun with more clusters in each arm, since these give no interval."
-    if sign := _sign(result.launch):
-        return f"decide on the launch effect, not on the A/B lift. Launching would {'raise' if sign > 0 else 'lower'} this metric."
-    return (
-        "decide on the launch effect, not on the A/B lift. Its interval includes zero: if that is too wide to decide "
-        "on, keep the step running and estimate again."
-    )
+    outlook = {
+        1: "Launching would raise this metric.",
+        -1: "Launching would lower this metric.",
+        0: "Its interval includes zero. If it is too wide to decide on, keep the step running and estimate again.",
+    }
+    return f"decide on the launch effect, not on the A/B lift. {outlook[_sign(result.launch)]}"
 
 
 def why(result: Result, report: ReportRecord) -> str:

@@ -25,8 +25,8 @@ def heavy_tail(tail: HeavyTail) -> Notice:
     estimate = "the drift" if tail.label is None else f"stage {tail.label}'s difference"
     return Notice(
         "heavy_tail",
-        f"{tail.outliers} outliers make up {tail.variance_share:.0%} of the variance of {estimate}, which costs power and "
-        "makes the intervals unreliable. Unless it is a ratio metric, try --transform winsorize or log1p.",
+        f"{tail.outliers} outliers make up {tail.variance_share:.0%} of the variance of {estimate}, which costs "
+        "power and makes the intervals unreliable. Unless it is a ratio metric, try --transform winsorize or log1p.",
     )
 
 
@@ -44,7 +44,9 @@ def small_sample(count: int) -> Notice:
 
 def unmatched_units(count: int) -> Notice:
     return Notice(
-        "unmatched_units", f"Left out {counted(count, 'treated unit')} that have no control to match.", units=count
+        "unmatched_units",
+        f"Left out {counted(count, 'treated unit')} that have no control to match.",
+        units_left_out=count,
     )
 
 
