@@ -1,5 +1,7 @@
 """Read Polars, Arrow and pandas tables that are already in memory. Only the requested columns are converted."""
 
+import json
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -21,9 +23,29 @@ def _pandas_to_arrow(column: Any) -> Any:
     try:
         return pyarrow.array(column, from_pandas=True)
     except (pyarrow.ArrowException, OverflowError):  # Python objects of mixed types
-        return pyarrow.array(
-            [None if is_missing else str(value) for value, is_missing in zip(column, column.isna(), strict=True)]
-        )
+        cells = zip(column, column.isna(), strict=True)
+        return pyarrow.array([None if is_missing else _as_exported(value) for value, is_missing in cells])
+
+
+def _as_exported(value: Any) -> str:
+    """A cell as the text that a file would hold: JSON for a dict or a list."""
+    plain = _as_json_value(value)
+    return json.dumps(plain) if isinstance(plain, dict | list) else str(value)
+
+
+def _as_json_value(value: Any) -> Any:
+    """Convert a Python, NumPy or pandas object to the types that JSON has. NaN and pandas's NA become null."""
+    if isinstance(value, dict):
+        return {str(key): _as_json_value(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_as_json_value, value))
+    if hasattr(value, "tolist"):
+        return _as_json_value(value.tolist())
+    if isinstance(value, float):
+        return None if math.isnan(value) else value if math.isfinite(value) else str(value)
+    if value is None or isinstance(value, int | str):
+        return value
+    return None if str(value) in ("<NA>", "NaT") else str(value)
 
 
 def _is_pandas(source: Any) -> bool:

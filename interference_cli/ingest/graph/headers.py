@@ -22,6 +22,7 @@ from interference_cli.ingest.formats.delimited import Header, fields_of
 from interference_cli.ingest.formats.detection import open_table
 from interference_cli.ingest.formats.in_memory import table_in_memory
 from interference_cli.ingest.formats.tables import Table
+from interference_cli.ingest.graph.ends import is_named_like_a_time, require_no_key_first, unnamed_ends
 from interference_cli.ingest.graph.gml import is_gml, read_gml
 from interference_cli.ingest.graph.graphml import is_graphml, read_graphml
 from interference_cli.ingest.graph.matrix_market import MatrixMarket, dense_matrix
@@ -38,7 +39,6 @@ _SEPARATOR_SAMPLE_LINES = 1000  # this many lines decide whether tabs and spaces
 
 _NETWORKX_ROW = re.compile(r"\S+\s+\S+\s+\{.*\}\s*")  # networkx's own format: "1 2 {'weight': 0.5}"
 _NUMBER = re.compile(r"[+-]?\d[\d.,e+-]*")  # loosely: "17", "-0,5" or "1e-05"
-_EDGE_ID_NAME = re.compile(r"(edge|row)?(id|no|number)")  # a plain name such as "id", "edgeid" or "rownumber"
 # Signs that only tabs separate fields: a space beside text ("New York"), an empty field ("a\t\tb"), or a quote.
 _ONLY_TABS_SEPARATE = re.compile(r"[^\d\s] +\S|\S +[^\d\s]|\t\t|(^|\n)\t|\t\n|\"")
 
@@ -75,7 +75,7 @@ def open_edges(source: Any, spec: GraphSpec, are_units: AreUnits | None) -> list
     if not isinstance(source, EdgeFiles):
         if hasattr(source, "adjacency") and hasattr(source, "is_directed"):
             return [_from_network("the graph", Network.of_networkx(source), spec, are_units, wants_weights)]
-        return [_choose_columns(table_in_memory(source), spec, wants_weights)]
+        return [_choose_columns(table_in_memory(source), spec, are_units, wants_weights)]
     opened: list[EdgeTable] = []
     for location in source.locations:
         if location.is_data and (table := _open_file(source, location, spec, are_units, wants_weights)):
@@ -105,11 +105,11 @@ def _open_file(
         if table is None:
             return None
         direction = "undirected" if matrix.symmetric else None
-        ends = _choose_columns(table, spec, wants_weights)
+        ends = _choose_columns(table, spec, are_units, wants_weights, is_matrix=True)
         return EdgeTable(table, ends.source, ends.target, ends.weight, direction, matrix.entries)
     names = dict(spec.columns).get("edges")
     table = open_table(location, partial(given_header, names) if names else partial(_find_edge_header, spec, are_units))
-    return None if table is None else _choose_columns(table, spec, wants_weights)
+    return None if table is None else _choose_columns(table, spec, are_units, wants_weights)
 
 
 def _from_network(
@@ -177,8 +177,10 @@ def _has_units(names: Sequence[str], are_units: AreUnits | None) -> bool:
     return are_units is not None and any(are_units(names[:2]))
 
 
-def _choose_columns(table: Table, spec: GraphSpec, wants_weights: bool) -> EdgeTable:
-    """Choose the source, target and weight columns: by option, else by a usual name, else the ends by position."""
+def _choose_columns(
+    table: Table, spec: GraphSpec, are_units: AreUnits | None, wants_weights: bool, is_matrix: bool = False
+) -> EdgeTable:
+    """Choose the source, target and weight columns: by option, else by a usual name, else the ends by contents."""
 
     def find_by_name(given: str | None, flag: str, usual: Sequence[str], taken: Sequence[str | None]) -> str | None:
         if given:
@@ -186,15 +188,16 @@ def _choose_columns(table: Table, spec: GraphSpec, wants_weights: bool) -> EdgeT
         named = [name for other in usual for name in matching_columns(table.all_columns, other)]
         # One of the first three usual names as a prefix, as in "source_user" or "From Node".
         prefixed = [name for name in table.columns if re.match(rf"(?i)({'|'.join(usual[:3])})[\W_]", name)]
+        prefixed = [name for name in prefixed if not is_named_like_a_time(name)]  # such as "from_date"
         match = next((name for name in [*named, *prefixed] if name not in taken), None)
         return match and find_column(table, match, flag)
 
     for kind, names in COUNT_COLUMNS.items():
         if found := [name for name in names if matching_columns(table.columns, name)]:
-            if missing := [name for name in ("source", "target", *names) if not matching_columns(table.columns, name)]:
+            if lacking := [name for name in ("source", "target", *names) if not matching_columns(table.columns, name)]:
                 raise InputError(
                     "missing_column",
-                    f"{table.name}: has {found[0]!r}, as a graph from events does, but lacks {listing(missing)}. Write "
+                    f"{table.name}: has {found[0]!r}, as a graph from events does, but lacks {listing(lacking)}. Write "
                     "it again with --edges-output.",
                 )
             ends = [find_column(table, name, "--edges") for name in ("source", "target")]
@@ -204,25 +207,23 @@ def _choose_columns(table: Table, spec: GraphSpec, wants_weights: bool) -> EdgeT
     unit_names = (spec.unit_col or "unit", *USUAL_NAMES["unit"]) if spec.bipartite else ()
     source = find_by_name(spec.source_col, "--source-col", (*_SOURCES, *unit_names), [weight, spec.target_col])
     target = find_by_name(spec.target_col, "--target-col", _TARGETS, [weight, source])
+    if not (table.has_header or is_matrix or spec.source_col or spec.columns or spec.bipartite):
+        require_no_key_first(table, are_units)
     unused = [
         name for name in table.columns if name not in (source, target, weight) and plain_name(name) not in _ROW_NUMBERS
     ]
-    unnamed_ends = [source, target].count(None)
-    if len(unused) < unnamed_ends:  # the list may be partitioned by one of its ends
+    missing = [source, target].count(None)
+    if len(unused) < missing:  # the list may be partitioned by one of its ends
         unused += [name for name in table.partition if name not in (source, target, weight, *unused)]
-    if len(unused) < unnamed_ends:
+    if len(unused) < missing:
         raise InputError(
             "missing_column",
             f"{table.name}: an edge list needs two columns of ids. It has {listing(table.columns)}. "
             "Name them with --source-col and --target-col.",
         )
-    guessed = 0 < unnamed_ends < len(unused)
-    if guessed and _EDGE_ID_NAME.fullmatch(plain_name(unused[0])):
-        raise InputError(
-            "ambiguous_column",
-            f"{table.name}: it is unclear which of {listing(table.columns)} are an edge's ends. "
-            "Name them with --source-col and --target-col.",
-        )
+    guessed = 0 < missing < len(unused)
+    if guessed:
+        unused = unnamed_ends(table, unused, missing, None if spec.bipartite else are_units)
     source = source or unused.pop(0)
     target = target or unused.pop(0)
     if source == target:
@@ -234,5 +235,5 @@ def _choose_columns(table: Table, spec: GraphSpec, wants_weights: bool) -> EdgeT
         source,
         target,
         weight if wants_weights else None,
-        guessed=guessed or (unnamed_ends == 2 and (spec.directed or spec.bipartite)),
+        guessed=guessed or (missing == 2 and (spec.directed or spec.bipartite)),
     )

@@ -1,48 +1,33 @@
 """Finding a log table's columns, by the names that the user gave or those that experiment platforms use."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from pathlib import PurePath
+
+import polars as pl
 
 from interference_cli.errors import InputError
-from interference_cli.ingest.formats.columns import USUAL_NAMES, matching_columns, plain_name
-from interference_cli.ingest.formats.nested import FieldPath, NestedTable, sampled_paths
-from interference_cli.ingest.formats.tables import Table
-from interference_cli.ingest.logs.spec import LogSpec
+from interference_cli.ingest.formats.columns import matching_columns, plain_name
+from interference_cli.ingest.formats.nested import FieldPath, NestedTable, field_paths, first_rows, is_nested
+from interference_cli.ingest.formats.tables import Chunk, Table
+from interference_cli.ingest.logs.tables import names as usual
+from interference_cli.ingest.ramp.layouts import scan_jobs
+from interference_cli.ingest.ramp.rows import Layout
+from interference_cli.scale.local import LocalRunner
 from interference_cli.text import listing
 
-# In order of preference, since a platform's export often has several.
-UNITS = (
-    "unit",
-    "unit_id",
-    *USUAL_NAMES["unit"],
-    "subject",
-    "distinct_id",
-    "stable_id",
-    "anonymous_id",
-    "device_id",
-    "user_pseudo_id",
+# A column with such a name is searched for fields even if its first rows are blank.
+_CONTAINER = re.compile(r"(?i)propert|props|param|context|payload|data|attributes|traits|json|details|extra|commerce")
+# The start of the name that a warehouse gives to a field when it makes a column of it.
+_FLATTENED = re.compile(r"(?i)((event_)?(properties|params)|context(_traits)?)_")
+# As the key of a field, each of these usually means something else: "kg", an email's subject, a test account.
+_VAGUE_KEYS = ("unit", "subject", "test", "flag", "feature", "day", "date", "enabled")
+_ROLE_NAMES = (
+    *(*usual.UNITS, *usual.TIMES, *usual.ARMS, *usual.EXPERIMENTS, *usual.FLAGS, *usual.HOLDBACKS),
+    *(*usual.EVENT_KINDS, *usual.EVENT_IDS, *usual.CURRENCIES, "value", "revenue", "amount", "price", "total"),
 )
-TIMES = (
-    *("timestamp", "first_exposure_utc", "time", "event_time", "event_timestamp", "ts", "assigned_at", "exposed_at"),
-    *("occurred_at", "happened_at", "created_at", "datetime", "event_date", "date", "day"),
-)
-ARMS = (
-    *("treatment", "variation_id", "variation", "experiment_group", "$feature_flag_response"),
-    *(*USUAL_NAMES["treatment"], "variation_key", "variation_name", "group_name"),
-)
-TESTS = (
-    "experiment_id",
-    "experiment",
-    "experiment_key",
-    "experiment_name",
-    "$feature_flag",
-    "flag_key",
-    "test_id",
-    "test",
-)
-KINDS = ("event", "event_name", "event_type", "kind", "type", "action", "name")
-EVENT_IDS = ("event_id", "event_uuid", "uuid", "insert_id", "message_id")
+_SOUGHT_KEYS = tuple({name.lstrip("$").replace("_", gap) for name in _ROLE_NAMES for gap in ("_", "", " ")})
 
 
 def alternative_names(option: str | None) -> list[str]:
@@ -50,12 +35,21 @@ def alternative_names(option: str | None) -> list[str]:
     return [] if option is None else list(dict.fromkeys([option, *map(str.strip, option.split(","))]))
 
 
+def parent_of(column: str) -> str:
+    """The path of the object that holds a field, or nothing for a column."""
+    return column.rpartition(".")[0]
+
+
+def _chunk_paths(layout: Layout, decode: Callable[[], Chunk]) -> tuple[None, list[FieldPath]]:
+    return None, [path for column in decode().frame for path in field_paths(column, _SOUGHT_KEYS)]
+
+
 class ColumnFinder:
     """Finds one table's columns, and remembers which of them are fields inside another."""
 
-    def __init__(self, table: Table) -> None:
-        table.scan_all_columns()  # a holdback or an event's id may be left out of the first rows
+    def __init__(self, table: Table, runner: LocalRunner) -> None:
         self.source = table
+        self.runner = runner
         self._paths: dict[str, FieldPath] = {}
 
     @property
@@ -64,13 +58,44 @@ class ColumnFinder:
         return NestedTable(self.source, self._paths) if self._paths else self.source
 
     @cached_property
-    def _sampled_fields(self) -> list[FieldPath]:
-        return sampled_paths(self.source)
+    def columns(self) -> list[str]:
+        self.source.scan_all_columns()  # a holdback or an event's id may be left out of the first rows
+        return self.source.all_columns
+
+    @cached_property
+    def sample(self) -> dict[str, pl.Series]:
+        """The first rows of each column."""
+        self.source.scan_all_columns()
+        return {column.name: column for column in first_rows(self.source)}
+
+    @cached_property
+    def fields(self) -> dict[str, FieldPath]:
+        """The nested fields, by dotted name. All rows are searched, since the first may be of other kinds of event."""
+        nested = [
+            name
+            for name, values in self.sample.items()
+            if is_nested(values) or (not values.count() and _CONTAINER.search(name))
+        ]
+        if not nested:
+            return {}
+        layout = Layout(self.source, nested[0], None, None, {}, {name: name for name in nested}, {})
+        _, found = self.runner.scan(scan_jobs([layout], _chunk_paths), "Finding fields")
+        return {".".join(path): path for paths in found for path in paths}
+
+    @cached_property
+    def _by_key(self) -> dict[str, list[str]]:
+        """The fields, nested or flattened, by their last key and by their last two: `user.id` is a `user_id` too."""
+        paths = {name: _FLATTENED.sub(r"\1.", name, count=1).split(".") for name in self.columns}
+        found: dict[str, list[str]] = {}
+        for name, path in sorted((paths | self.fields).items(), key=lambda item: len(item[1])):
+            for start in (-1, -2) if len(path) > 1 else ():
+                found.setdefault(plain_name("".join(path[start:])), []).append(name)
+        return found
 
     def top_level(self, *names: str) -> str | None:
         """The first of the names that is a column, and not a field inside one."""
         for name in names:
-            if len(matches := matching_columns(self.source.all_columns, name)) > 1:
+            if len(matches := matching_columns(self.columns, name)) > 1:
                 raise InputError(
                     "ambiguous_column",
                     f"{self.source.name}: {listing(matches)} could each be {name!r}. Rename all but one.",
@@ -79,25 +104,51 @@ class ColumnFinder:
                 return matches[0]
         return None
 
+    def candidates(self, names: Sequence[str]) -> dict[str, str]:
+        """Every column, and then every field, that has one of a role's usual names. Each maps to that name."""
+        containers = {path[0] for path in self.fields.values()}
+        found: dict[str, str] = {}
+        for name in names:
+            matches = matching_columns(self.columns, name)
+            if len(matches) > 1 and not found:
+                self.top_level(name)  # which refuses them
+            if len(matches) == 1 and matches[0] not in containers:
+                found.setdefault(matches[0], name)
+        for name in names:
+            if not (found and name in _VAGUE_KEYS):
+                for field in self._by_key.get(plain_name(name), ()):
+                    found.setdefault(self.use(field), name)
+        return found
+
+    def use(self, name: str) -> str:
+        """Make sure that `table` has this column or field."""
+        if name in self.fields and name not in self.columns:
+            self._field(self.fields[name])
+        return name
+
     def find(self, *names: str) -> str | None:
         """The first of the names that is a column; failing that a field, by its dotted path or its last key."""
         if column := self.top_level(*names):
             return column
         for name in names:
             head, *keys = name.split(".")
+            if name in self.fields:
+                return self.use(name)
             if keys and (column := self.top_level(head)):
                 return self._field((column, *keys))
             if name.startswith("$") and (column := self.top_level("properties")) and self.top_level("distinct_id"):
-                return self._field((column, name))  # PostHog, whose first rows may be other events
-        for name in names:
-            paths = [path for path in self._sampled_fields if plain_name(path[-1]) == plain_name(name)]
-            if len(paths) > 1:
-                dotted = listing(map(".".join, paths))
-                raise InputError(
-                    "ambiguous_column", f"{self.source.name}: {dotted} could each be {name!r}. Name one in full."
-                )
-            if paths:
-                return self._field(paths[0])
+                return self._field((column, name))  # PostHog
+        early = (path for values in self.sample.values() for path in field_paths(values, list(map(str.lower, names))))
+        for fields in (list(early), self.fields.values()):
+            for name in names:
+                paths = [path for path in fields if plain_name(path[-1]) == plain_name(name)]
+                if len(paths) > 1:
+                    dotted = listing(map(".".join, paths))
+                    raise InputError(
+                        "ambiguous_column", f"{self.source.name}: {dotted} could each be {name!r}. Name one in full."
+                    )
+                if paths:
+                    return self._field(paths[0])
         late = self.source.complete_columns()
         return next((column for name in names for column in matching_columns(late, name)), None)
 
@@ -106,24 +157,42 @@ class ColumnFinder:
         self._paths[".".join(path)] = path
         return ".".join(path)
 
-    def required(self, what: str, flag: str, given: Sequence[str], usual: Sequence[str] = (), hint: str = "") -> str:
-        """The column with one of the given names, or failing that a usual one. Otherwise it asks for the flag."""
-        for names in (given, usual):
-            if names and (column := self.find(*names)):
-                return column
+    def required(self, what: str, flag: str, names: Sequence[str], hint: str = "") -> str:
+        """The column with one of the names. Otherwise it asks for the flag."""
+        if column := self.find(*names):
+            return column
         raise InputError(
             "missing_column",
-            f"{self.source.name}: no column for {what}. It has {listing(self.source.all_columns, 40)}. Name it with "
+            f"{self.source.name}: no column for {what}. It has {listing(self.columns, 40)}. Name it with "
             f"{flag}; a field inside a column is named like properties.amount.{hint}",
         )
 
-    def unit(self, spec: LogSpec, preferred: Sequence[str] = ()) -> str:
-        return self.required("the unit", "--unit-col", alternative_names(spec.unit_col), (*preferred, *UNITS))
+    def role(self, what: str, flag: str, given: Sequence[str], names: Sequence[str]) -> dict[str, str]:
+        """The `candidates` for a role that the table must have. A column that the user named is the only one."""
+        if given and (column := self.find(*given)):
+            return {column: column}
+        if found := self.candidates(names):
+            return found
+        column = self.required(what, flag, names)
+        return {column: column}
 
-    def time(self, spec: LogSpec) -> str:
-        """The time column. As a last resort, it is the only column whose name ends like that of a time."""
-        candidates = list(TIMES)
-        alike = [name for name in self.source.columns if re.search(r"(?i)(time(stamp)?|date|_at|_ts|_utc)$", name)]
-        if len(alike) == 1:
-            candidates += alike
-        return self.required("the time", "--time-col", alternative_names(spec.time_col), candidates)
+    def times(self, given: Sequence[str]) -> list[str]:
+        """The candidates for the time: columns with usual names, else the only one named like a time, else fields."""
+        alike = [name for name in self.columns if re.search(r"(?i)(time(stamp)?|date|_at|_ts|_utc)$", name)]
+        has_usual_name = any(matching_columns(self.columns, name) for name in usual.TIMES)
+        last_resort = alike if len(alike) == 1 and not has_usual_name else []
+        found = list(self.role("the time", "--time-col", given, [*usual.TIMES, *last_resort]))
+        return [name for name in found if name in self.columns] or found
+
+    @cached_property
+    def default_kind(self) -> str:
+        """The file's name; for a numbered part, that of its folder above any partitions."""
+        *folders, name = PurePath(self.source.name).parts
+        if re.match(r"(part|data|chunk)?[-_.]?\d|[0-9a-f]{8}-", name):
+            name = next((folder for folder in reversed(folders) if "=" not in folder), name)
+        return name.partition(".")[0]
+
+    def is_same_table(self, other: "ColumnFinder") -> bool:
+        """Whether the two were opened from one file or data frame."""
+        is_alike = self.source.name == other.source.name and self.columns == other.columns
+        return is_alike and self.source.estimated_rows() == other.source.estimated_rows()

@@ -3,15 +3,20 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from interference_cli.core.arrays import Bools, Floats, Ints
+from interference_cli.ingest.formats.nested import is_plain
 from interference_cli.ingest.formats.row_problems import locating_errors
 from interference_cli.ingest.formats.tables import Chunk
-from interference_cli.ingest.logs.tables.columns import EventLayout, is_unconverted_money
+from interference_cli.ingest.logs.tables.columns import EventLayout
+from interference_cli.ingest.logs.tables.exposures import LoggedExposures
+from interference_cli.ingest.logs.tables.names import is_exposure_kind
+from interference_cli.ingest.logs.tables.repeats import with_contents
+from interference_cli.ingest.logs.tables.survey import is_filled, label_counts
 from interference_cli.ingest.ramp.arms import unclear_arms_error
 from interference_cli.ingest.ramp.rows import MAX_ARMS, ChunkSummary, Layout, filter_chunk, kept_rows
 from interference_cli.ingest.values.ids import NO_KEY, as_text, id_keys, label_keys
@@ -23,7 +28,16 @@ from interference_cli.scale.batches import Batch, Rows
 
 SLOT_SECONDS = 900  # rows are counted by quarters of an hour, because every zone's days begin on one
 IS_COUNTED = "is_counted"  # a column of the events' batches; see `event_batch`
+_MAX_KINDS = 10_000  # of one chunk that are checked for exposures; a column with more holds something else
 _MAX_LABELS_LISTED = 30  # by one chunk, for a message
+
+
+class NamedTest(NamedTuple):
+    """What one column of an assignment row says about its test. `role` is "test", for an experiment, or "flag"."""
+
+    role: str
+    column: str
+    value: str
 
 
 @dataclass
@@ -39,13 +53,16 @@ class LogTally(ChunkSummary):
     slots_by_input
         The same for the events that each `Aggregation.input_name` reads.
     currencies
-        By the name of a column of money: some currencies of the events that it was read from.
+        By a column of money: some currencies of the events that it was read from, each with the column that names it.
     has_time_of_day
         Whether any time is more than a date.
     tests, kinds
         For messages: some names of tests, and some kinds of event by the `kind_column` that --metric gave.
-    counted_events, null_events
-        By `Aggregation.input_name`: the events that count, and those that would but for a null value.
+    arms_by_test
+        The arms' labels, for each combination of values in the columns that name tests.
+    counted_events, null_events, skipped_exposures
+        By `Aggregation.input_name`: the events that count, and those that would but for a null value or for being
+        exposures.
     unlinked_events
         The events without an "item", and those without a "peer", if those were asked for.
     """
@@ -53,12 +70,14 @@ class LogTally(ChunkSummary):
     rows: int = 0
     slots: Ints = field(default_factory=lambda: np.empty((2, 0), dtype=np.int64))
     slots_by_input: dict[str, Ints] = field(default_factory=dict)
-    currencies: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    currencies: dict[str, dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
     has_time_of_day: bool = False
     tests: set[str] = field(default_factory=set)
+    arms_by_test: dict[tuple[NamedTest, ...], set[str]] = field(default_factory=lambda: defaultdict(set))
     kinds: dict[str | None, set[str]] = field(default_factory=lambda: defaultdict(set))
     counted_events: Counter[str] = field(default_factory=Counter)
     null_events: Counter[str] = field(default_factory=Counter)
+    skipped_exposures: Counter[str] = field(default_factory=Counter)
     unlinked_events: Counter[str] = field(default_factory=Counter)
 
 
@@ -106,18 +125,34 @@ def assignment_batch(layout: Layout, decode: Callable[[], Chunk], zone: str) -> 
     if chunk.frame.is_empty():
         return None, tally
     with locating_errors(layout.table.name, chunk.place):
-        if test := layout.labels.get("test"):
-            tally.tests.update(filter(None, distinct_labels(chunk.frame[test], _MAX_LABELS_LISTED)))
-        if len(tally.tests) > 1:
-            return None, tally  # `require_one_test` refuses this, more clearly than any error about the arms would
+        _tally_tests(layout, chunk.frame, tally)
         codes, arms = label_codes(chunk.frame[layout.arm], MAX_ARMS)
         if cluster := layout.labels.get("clusters"):
             columns["cluster"] = label_keys(chunk.frame[cluster], are_ids=True)
+    if codes is None and len(tally.arms_by_test) > 1:
+        tally.remarks["too_many_arms"] += (
+            1  # `require_one_test` refuses this, and names the tests if they are the cause
+        )
+        return None, tally
     if codes is None:
         raise unclear_arms_error(layout.table.name, [*sorted(map(str, arms))[:8], "..."])
     for code, count in enumerate(np.bincount(codes)):
         tally.cells += Counter({(None, arms[code]): int(count)})
     return Batch.of(Rows(columns | {"arm": codes.astype(np.uint8)}, tuple(arms))), tally
+
+
+def _tally_tests(layout: Layout, frame: pl.DataFrame, tally: LogTally) -> None:
+    assert layout.arm is not None
+    columns = {name: column for name, column in layout.labels.items() if name.startswith(("test", "flag"))}
+    if not columns:
+        return
+    labels = pl.DataFrame({name: frame[column] for name, column in {"arm": layout.arm, **columns}.items()})
+    for arm, *values in label_counts(labels):
+        found = zip(columns.items(), values, strict=True)
+        test = tuple(NamedTest(name.split()[0], column, value) for (name, column), value in found if value)
+        if arm is not None:
+            tally.arms_by_test[test].add(arm)
+            tally.tests.update(label.value for label in test)
 
 
 def event_batch(
@@ -136,11 +171,21 @@ def event_batch(
     chunk, columns = _keys_and_times(layout, kept_rows(layout, chunk, tally), zone, tally)
     if chunk.frame.is_empty():
         return None, tally
-    used = np.zeros(chunk.frame.height, dtype=bool)
+    used, skipped = np.zeros((2, chunk.frame.height), dtype=bool)
+    with locating_errors(layout.table.name, chunk.place):
+        is_of_exposure_kind, is_exposure = _exposure_rows(layout, chunk.frame)
     for aggregation in inputs:
         name = aggregation.input_name
         with locating_errors(layout.table.name, chunk.place):
             matches = _matching_rows(layout, chunk.frame, aggregation, tally)
+        if aggregation.kind is None:
+            # Where no kind marks the exposures, a row that has both an arm and a value is an outcome.
+            exposures = matches & (is_exposure if aggregation.column is None else is_of_exposure_kind)
+            if name in layout.reads_exposures:
+                tally.remarks["counted_exposures"] += int(np.count_nonzero(exposures))
+            elif exposures.any():
+                tally.skipped_exposures[name] += int(np.count_nonzero(exposures))
+                matches, skipped = matches & ~exposures, skipped | exposures
         used |= matches
         if matches.any():
             tally.slots_by_input[name] = tally.slots if matches.all() else _slot_counts(columns["time"][matches])
@@ -150,9 +195,9 @@ def event_batch(
         tally.counted_events[name] += int(np.count_nonzero(matches))
         if aggregation.kind is not None:
             columns[name] = _indicator_values(matches, aggregation.identity)
-    if event_id := layout.labels.get("event_id"):
+    if "event_id" in layout.labels:
         with locating_errors(layout.table.name, chunk.place):
-            columns["id"] = label_keys(chunk.frame[event_id])
+            columns["id"] = _event_ids(layout, chunk.frame)
     if links:
         columns[IS_COUNTED] = used
     for kind in links:
@@ -161,10 +206,33 @@ def event_batch(
         is_linked = columns[kind] != NO_KEY
         tally.unlinked_events[kind] += int(np.count_nonzero(~is_linked))
         used = used | is_linked
+    tally.remarks["exposures"] += int(np.count_nonzero(skipped))
     if not used.all():
-        tally.remarks["other_kinds"] += int(np.count_nonzero(~used))
+        tally.remarks["other_kinds"] += int(np.count_nonzero(~used & ~skipped))
         columns = {name: values[used] for name, values in columns.items()}
     return Batch.of(Rows(columns, None)), tally
+
+
+def _exposure_rows(layout: EventLayout, frame: pl.DataFrame) -> tuple[Bools, Bools]:
+    """The rows of a kind of exposure, and those together with the rows that only their arm marks as exposures."""
+    logged = layout.exposures or LoggedExposures()
+    of_kind = np.full(frame.height, not layout.usual_kinds and is_exposure_kind(layout.default_kind))
+    for values in filter(is_plain, map(frame.get_column, layout.usual_kinds)):
+        labels = distinct_labels(values, _MAX_KINDS)
+        if kinds := [kind for kind in labels if kind == logged.kind or is_exposure_kind(kind)]:
+            of_kind |= rows_with_labels(values, kinds)[0].to_numpy()
+    return of_kind, of_kind | is_filled(frame[logged.arm]).to_numpy() if logged.arm else of_kind
+
+
+def _event_ids(layout: EventLayout, frame: pl.DataFrame) -> Ints:
+    """The key of each event's first id that is filled, mixed with its contents if other rows may share it."""
+    ids = np.full(frame.height, NO_KEY)
+    for name, column in layout.labels.items():
+        if name.startswith("event_id") and not ids.all() and is_plain(frame[column]):
+            ids = np.where(ids == NO_KEY, label_keys(frame[column]), ids)
+    if layout.shared_ids is None:
+        return ids
+    return with_contents(ids, pl.DataFrame([frame[name] for name in layout.contents]), layout.shared_ids)
 
 
 def _link_keys(layout: EventLayout, frame: pl.DataFrame, kind: str) -> Ints:
@@ -181,7 +249,10 @@ def _matching_rows(layout: EventLayout, frame: pl.DataFrame, aggregation: Aggreg
         return np.zeros(frame.height, dtype=bool)
     if aggregation.kind is None:
         return np.ones(frame.height, dtype=bool)
-    if kind_column := layout.kind_columns.get(aggregation.kind_column):
+    kind_column = layout.kind_columns.get(aggregation.kind_column)
+    if aggregation.kind == layout.default_kind and not aggregation.kind_column and "." in (kind_column or ""):
+        kind_column = None  # a field such as properties.event_type divides the file's kind further
+    if kind_column:
         rows, kinds = rows_with_labels(frame[kind_column], [comparable_label(aggregation.kind)])
     else:
         kinds = [] if aggregation.kind_column else [layout.default_kind]
@@ -212,9 +283,12 @@ def _column_values(
     matching = chunk if all_match else filter_chunk(chunk, pl.Series(matches))
     with locating_errors(layout.table.name, matching.place):
         numbers = to_numbers(matching.frame[column], layout.decimal_marks.get(column))
-        if (currency := layout.labels.get("currency")) and is_unconverted_money(column):
-            labels = distinct_labels(matching.frame[currency].filter(np.nan_to_num(numbers) != 0), _MAX_LABELS_LISTED)
-            tally.currencies[column].update(label.upper() for label in labels if label)
+        lacks_currency = pl.Series(np.nan_to_num(numbers) != 0) if layout.currencies.get(column) else pl.Series()
+        for currency in layout.currencies.get(column, ()):
+            if is_plain(named := matching.frame[currency]):
+                labels = distinct_labels(named.filter(lacks_currency), _MAX_LABELS_LISTED)
+                tally.currencies[column] |= {label.upper(): currency for label in labels if label}
+                lacks_currency &= ~is_filled(named)
     is_null = np.isnan(numbers)
     nulls = int(np.count_nonzero(is_null))
     tally.counted_events[aggregation.input_name] += len(numbers) - nulls
