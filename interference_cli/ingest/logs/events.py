@@ -13,10 +13,11 @@ from interference_cli.ingest.logs.spec import LogSpec
 from interference_cli.ingest.logs.tables import accounting
 from interference_cli.ingest.logs.tables.columns import LogLayouts
 from interference_cli.ingest.logs.tables.repeats import distinct_events
-from interference_cli.ingest.logs.tables.rows import LogTally, event_batch
+from interference_cli.ingest.logs.tables.rows import LogTally
+from interference_cli.ingest.logs.tables.scanning import scan_events
 from interference_cli.ingest.logs.timeline import DAY, WEEK, midnight
 from interference_cli.ingest.ramp.loading import key_ranges_for, source_name
-from interference_cli.ingest.ramp.scanning import Scan, scan_rows
+from interference_cli.ingest.ramp.scanning import Scan
 from interference_cli.ingest.values.ids import NO_KEY
 from interference_cli.options.metrics import inputs_of
 from interference_cli.scale.batches import Rows
@@ -45,7 +46,7 @@ class EventLog:
     def read(cls, layouts: LogLayouts, spec: LogSpec, runner: LocalRunner) -> "EventLog":
         source = source_name([layout.table for layout in layouts.events])
         arguments = spec.zone.key, inputs_of(layouts.metrics), tuple(spec.link_columns)
-        scan = scan_rows(layouts.events, runner, event_batch, *arguments)
+        scan = scan_events(layouts.events, runner, *arguments)
         days = days_with_rows(scan, source, "a unit and a time", spec)
         accounting.require_events(source, scan.summaries, layouts.metrics)
         accounting.require_one_currency(source, scan.summaries)
