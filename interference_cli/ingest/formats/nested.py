@@ -119,6 +119,13 @@ def is_nested(values: pl.Series) -> bool:
     return values.dtype.is_nested()
 
 
+def is_filled(values: pl.Series) -> pl.Series:
+    """Which cells hold a value, and not a null or a database's mark for one."""
+    if values.dtype == pl.String:
+        return values.is_not_null() & ~values.is_in(["", "\\N", "NULL", "null", "NA", "NaN"]).fill_null(False)
+    return values.fill_nan(None).is_not_null() if values.dtype.is_float() else values.is_not_null()
+
+
 def is_plain(values: pl.Series) -> bool:
     """Whether a column's type is one that can be read as text."""
     return not (values.dtype.is_nested() or values.dtype == pl.Object or isinstance(values.dtype, pl.BaseExtension))

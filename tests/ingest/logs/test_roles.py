@@ -201,3 +201,18 @@ def test_ga4_needs_no_column_options(suffix, tmp_path, monkeypatch):
         frame.write_parquet(path) if suffix == "parquet" else frame.write_ndjson(path)
     found = prepared(**logs(assignments=path, events=path, metric="outcome=sum:event_params.value:purchase"))
     assert found.equals(prepared(**logs(events=events)))
+
+
+def test_a_filter_that_leaves_no_row_is_not_blamed_on_the_ids():
+    with pytest.raises(ifx.InputError, match="`where`"):
+        screened(**in_both(device_id=unit), where="experiment_id=none")
+
+
+def test_launchdarkly_s_flag_values_are_no_outcomes():
+    given = logs()
+    parts = [
+        given["assignments"].select(unit, time, kind=pl.lit("feature"), key=TEST, variation=arm, value=arm),
+        given["events"].select(unit, time, kind=pl.lit("custom"), key=pl.lit("order"), metricValue="value"),
+    ]
+    table = pl.concat(parts, how="diagonal")
+    assert prepared(**logs(assignments=table, events=table)).equals(prepared(**logs(metric="outcome=count")))

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from interference_cli.ingest.formats.nested import is_filled
 from interference_cli.ingest.logs.tables.finder import ColumnFinder
-from interference_cli.ingest.logs.tables.survey import is_filled, label_counts, survey
+from interference_cli.ingest.logs.tables.survey import label_counts, survey
 from interference_cli.ingest.values.labels import comparable_label
 
 

@@ -9,7 +9,7 @@ import polars as pl
 
 from interference_cli.errors import InputError
 from interference_cli.ingest.formats.columns import matching_columns, plain_name
-from interference_cli.ingest.formats.nested import FieldPath, NestedTable, field_paths, first_rows, is_nested
+from interference_cli.ingest.formats.nested import FieldPath, NestedTable, field_paths, first_rows, is_filled, is_nested
 from interference_cli.ingest.formats.tables import Chunk, Table
 from interference_cli.ingest.logs.tables import names as usual
 from interference_cli.ingest.ramp.layouts import scan_jobs
@@ -17,8 +17,6 @@ from interference_cli.ingest.ramp.rows import Layout
 from interference_cli.scale.local import LocalRunner
 from interference_cli.text import listing
 
-# A column with such a name is searched for fields even if its first rows are blank.
-_CONTAINER = re.compile(r"(?i)propert|props|param|context|payload|data|attributes|traits|json|details|extra|commerce")
 # The start of the name that a warehouse gives to a field when it makes a column of it.
 _FLATTENED = re.compile(r"(?i)((event_)?(properties|params)|context(_traits)?)_")
 # As the key of a field, each of these usually means something else: "kg", an email's subject, a test account.
@@ -74,7 +72,7 @@ class ColumnFinder:
         nested = [
             name
             for name, values in self.sample.items()
-            if is_nested(values) or (not values.count() and _CONTAINER.search(name))
+            if is_nested(values) or (values.dtype in (pl.String, pl.Null) and not is_filled(values).any())
         ]
         if not nested:
             return {}

@@ -9,14 +9,14 @@ import numpy as np
 import polars as pl
 
 from interference_cli.core.arrays import Bools, Floats, Ints
-from interference_cli.ingest.formats.nested import is_plain
+from interference_cli.ingest.formats.nested import is_filled, is_plain
 from interference_cli.ingest.formats.row_problems import locating_errors
 from interference_cli.ingest.formats.tables import Chunk
 from interference_cli.ingest.logs.tables.columns import EventLayout
 from interference_cli.ingest.logs.tables.exposures import LoggedExposures
 from interference_cli.ingest.logs.tables.names import is_exposure_kind
 from interference_cli.ingest.logs.tables.repeats import with_contents
-from interference_cli.ingest.logs.tables.survey import is_filled, label_counts
+from interference_cli.ingest.logs.tables.survey import label_counts
 from interference_cli.ingest.ramp.arms import unclear_arms_error
 from interference_cli.ingest.ramp.rows import MAX_ARMS, ChunkSummary, Layout, filter_chunk, kept_rows
 from interference_cli.ingest.values.ids import NO_KEY, as_text, id_keys, label_keys

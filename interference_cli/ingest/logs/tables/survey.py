@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from interference_cli.core.arrays import Bools, Ints, splitmix64
-from interference_cli.ingest.formats.nested import is_plain
+from interference_cli.ingest.formats.nested import is_filled, is_plain
 from interference_cli.ingest.formats.tables import Chunk
 from interference_cli.ingest.logs.spec import LogSpec
 from interference_cli.ingest.logs.tables.finder import ColumnFinder
@@ -59,12 +59,6 @@ def _survey_chunk(
     if "arm" in frame.columns:  # the other rows are no assignments
         frame = frame.filter(is_filled(frame["arm"]))
     return None, function(frame, *arguments) if frame.height else None
-
-
-def is_filled(values: pl.Series) -> pl.Series:
-    if values.dtype == pl.String:
-        return values.is_not_null() & ~values.is_in(["", "\\N", "NULL", "null", "NA", "NaN"]).fill_null(False)
-    return values.fill_nan(None).is_not_null() if values.dtype.is_float() else values.is_not_null()
 
 
 def label_counts(frame: pl.DataFrame) -> Counter[Labels]:

@@ -126,7 +126,7 @@ def _unit(
         return _members(log.members.get((f"id {owner}", f"id {member}")))
 
     shares = {name: log.share(f"id {name}") for name in fits}
-    first, *rivals = [name for name in fits if shares[name]] or fits
+    first, *rivals = [name for name in fits if shares[name]] or list(fits)[:1]
     if not rivals or (first in DECLARED_UNITS and shares[first] >= _FULL):
         return first
     unit = next(name for name in (first, *rivals) if fits[name] >= _FULL * max(fits.values()))
