@@ -73,7 +73,11 @@ def open_tables(sources: Sequence[Any], find_header: HeaderFinder, runner: Local
     paths = [source for source in sources if is_path(source)]
     locations = locate(paths, runner)
     tables = [table for location in locations if location.is_data and (table := open_table(location, find_header))]
-    tables += [table_in_memory(source) for source in sources if not is_path(source)]
+    in_memory = [table_in_memory(source) for source in sources if not is_path(source)]
+    if len(in_memory) > 1:  # names tell tables apart, in messages and in counts
+        for number, table in enumerate(in_memory, 1):
+            table.name = f"table {number}"
+    tables += in_memory
     if not tables:
         names = ", ".join(source_names(paths[:_MAX_LISTED_SOURCES]))
         raise InputError("empty", f"{names}: empty. Check that the export finished.")

@@ -25,6 +25,7 @@ from interference_cli.core.data.shards import Shards
 from interference_cli.core.data.summaries import LogSummary
 from interference_cli.core.notice import Notice
 from interference_cli.errors import IfxError, InputError, NotTestableError, UsageError
+from interference_cli.ingest.formats.columns import matching_columns
 from interference_cli.ingest.formats.row_problems import reading_notices
 from interference_cli.ingest.graph.events import EventLinks
 from interference_cli.ingest.logs import planned, timeline
@@ -41,6 +42,7 @@ from interference_cli.ingest.logs.spec import LogSpec, UnevenCoverageError
 from interference_cli.ingest.logs.tables import accounting
 from interference_cli.ingest.logs.tables.attributes import Attributes, covariate_names, read_attributes
 from interference_cli.ingest.logs.tables.columns import LogLayouts, LogTables, attribute_columns, log_layouts
+from interference_cli.ingest.logs.tables.names import ITEMS, PEERS
 from interference_cli.ingest.logs.timeline import DAY, ScheduledStage, Window, label_of
 from interference_cli.ingest.logs.unit_buckets import read_buckets
 from interference_cli.ingest.logs.whole_stage import as_means, assemble_whole_stage, periods_of
@@ -390,6 +392,8 @@ def _as_ramp(
         window_days=(panel_spec.windows[0].stop - panel_spec.windows[0].start) / DAY,
         until=label_of(events.until),
         looks=looks,
+        likely_item_col=_column_named(events.layouts.events, ITEMS),
+        likely_peer_col=_column_named(events.layouts.events, PEERS),
     )
     all_notices = (
         *events.layouts.notices,
@@ -423,6 +427,12 @@ def _as_ramp(
         treated_labels=log.treated_labels if log else (),
         earlier=panels.earlier,
     )
+
+
+def _column_named(layouts: Sequence[Layout], names: Sequence[str]) -> str | None:
+    """The first of these names that a table has, as it spells it."""
+    found = (own for name in names for layout in layouts for own in matching_columns(layout.table.all_columns, name))
+    return next(found, None)
 
 
 def _looks(start: datetime, until: datetime, spec: LogSpec) -> tuple[int, ...]:

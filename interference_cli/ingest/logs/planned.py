@@ -75,7 +75,11 @@ def mismatch_error(finding: Exception, plan: Plan, source: str) -> InputError:
 
 def unit_filter(assignments: Sequence[Layout]) -> str | None:
     """A column by which --where chooses among the log's units, and not only among its tests."""
-    return next((name for layout in assignments for name in layout.filters if name != layout.labels.get("test")), None)
+    for layout in assignments:
+        tests = {column for role, column in layout.labels.items() if role.startswith(("test", "flag"))}
+        if others := [name for name in layout.filters if name not in tests]:
+            return others[0]
+    return None
 
 
 def filter_deadline(assignments: Sequence[Layout], stages: Sequence[ScheduledStage]) -> int | None:

@@ -64,7 +64,7 @@ def read_buckets(
     assignments, events, attributes = ([_ids_only(layout) for layout in group] for group in layouts)
     assignments = [replace(layout, stage=None) for layout in assignments] if spec.bucketing else []
     if spec.bucket_col:
-        attributes = [_with_bucket_column(layout, spec.bucket_col, spec.decimal) for layout in attributes]
+        attributes = [_with_bucket_column(layout, spec.bucket_col, spec.decimal, runner) for layout in attributes]
     batches = []
     for group, is_listing in ((assignments + events, False), (attributes, True)):
         if group:
@@ -74,11 +74,11 @@ def read_buckets(
 
 
 def _ids_only(layout: Layout) -> Layout:
-    return replace(layout, arm=None, numbers={}, labels={})
+    return Layout(layout.table, layout.unit, layout.stage, None, {}, {}, layout.filters, time_format=layout.time_format)
 
 
-def _with_bucket_column(layout: Layout, name: str, decimal: str | None) -> Layout:
-    columns = ColumnFinder(layout.table)
+def _with_bucket_column(layout: Layout, name: str, decimal: str | None, runner: LocalRunner) -> Layout:
+    columns = ColumnFinder(layout.table, runner)
     column = columns.required(repr(name), "--bucket-col", [name])
     marks = {column: decimal} if decimal else {}
     return replace(layout, table=columns.table, numbers={"bucket": column}, decimal_marks=marks)

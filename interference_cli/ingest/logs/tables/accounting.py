@@ -25,12 +25,15 @@ _LEFT_OUT = (
     ("other_arms", "other_arms", "unit", "seen in an arm other than the two chosen"),
     ("both_arms", "both_arms", "unit", "seen in both arms in a way that the schedule cannot explain"),
     ("no_cluster", "missing_cluster", "unit", "with no cluster"),
+    ("outside_population", "outside_population", "unit", "of the log that the population lacks"),
+    ("no_bucket", "no_bucket", "unit", "with no bucket"),
     ("seen_late", "seen_late", "unit", "first seen in or after the last window"),
     ("outside_where", "outside_where", "unit", "that --where does not match"),
     ("repeated_events", "repeated_events", "event", "that repeated another's id, time and values"),
     ("exposures", "exposure_rows", "exposure row", "from the metrics that name no kind: an exposure is no outcome"),
     ("other_kinds", "other_kinds", "event", "that no metric counts"),
     ("unknown_events", "unknown_units", "event", "of units that were never assigned, or were left out"),
+    ("before_enrolled", "enrolling_window", "event", "from the tests, in or before the window that enrols its unit"),
     ("outside_windows", "outside_windows", "event", "outside the windows"),
 )
 _YES_OR_NO = {"0", "1", *TRUE_WORDS, *FALSE_WORDS}
@@ -41,11 +44,12 @@ def remarks_of(tallies: Sequence[ChunkSummary]) -> Counter[str]:
 
 
 def left_out_notices(counts: Counter[str]) -> list[Notice]:
-    return [
-        Notice(code, f"Left out {counted(counts[key], noun)} {why}.")
-        for key, code, noun, why in _LEFT_OUT
-        if counts[key]
-    ]
+    notices = []
+    for key, code, noun, why in _LEFT_OUT:
+        if count := counts[key]:
+            rows, units = (0, count) if noun == "unit" else (count, 0)
+            notices.append(Notice(code, f"Left out {counted(count, noun)} {why}.", None, None, rows, units))
+    return notices
 
 
 def missing_value_notices(counts: Counter[str], tallies: Sequence[LogTally], metrics: Sequence[Metric]) -> list[Notice]:
@@ -69,7 +73,7 @@ def missing_value_notices(counts: Counter[str], tallies: Sequence[LogTally], met
                 f"{aggregation.column!r} is missing in {counted(nulls, 'event')}, which add nothing to its "
                 f"{aggregation.name}."
             )
-            notices.append(Notice("null_values", message))
+            notices.append(Notice("null_values", message, rows_left_out=nulls))
     if units := counts["missing_attributes"]:
         message = f"--attributes has no row for {counted(units, 'unit')}, whose values count as missing."
         notices.append(Notice("missing_attributes", message))

@@ -40,6 +40,24 @@ EVENT_KINDS = ("event", "event_name", "event_type")  # unlike the other KINDS, t
 KINDS = (*EVENT_KINDS, "kind", "type", "action", "name")
 EVENT_IDS = ("event_id", "event_uuid", "uuid", "insert_id", "message_id")
 CURRENCIES = ("currency", "currency_code")
+# These are only suggested, in the command that a run gives as its next step.
+ITEMS = tuple(
+    f"{thing}_id"
+    for thing in (
+        "seller",
+        "merchant",
+        "vendor",
+        "host",
+        "store",
+        "shop",
+        "restaurant",
+        "zone",
+        "listing",
+        "product",
+        "item",
+    )
+)
+PEERS = ("recipient_id", "recipient", "receiver_id", "to_user_id", "friend_id", "peer_id", "target_user_id")
 
 NOT_ENROLLED = re.compile(r"hold.?(out|back).*|(not|un).?(enrolled|allocated|assigned|in.?experiment)|undefined|-1")
 # Beside two arms, these are what an SDK answers outside the rollout. Beside one, they are the control.

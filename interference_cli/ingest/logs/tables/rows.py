@@ -130,9 +130,7 @@ def assignment_batch(layout: Layout, decode: Callable[[], Chunk], zone: str) -> 
         if cluster := layout.labels.get("clusters"):
             columns["cluster"] = label_keys(chunk.frame[cluster], are_ids=True)
     if codes is None and len(tally.arms_by_test) > 1:
-        tally.remarks["too_many_arms"] += (
-            1  # `require_one_test` refuses this, and names the tests if they are the cause
-        )
+        tally.remarks["too_many_arms"] += 1  # `require_one_test` refuses this, and names the tests if they are why
         return None, tally
     if codes is None:
         raise unclear_arms_error(layout.table.name, [*sorted(map(str, arms))[:8], "..."])
