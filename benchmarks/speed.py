@@ -12,6 +12,7 @@ from scipy import sparse, stats
 
 import interference_cli as ifx
 from benchmarks.graphs import design, graphs, similar
+from benchmarks.log_speed import logs
 from benchmarks.measure import IFX, call, command, compared, faster, memory, table_head, within
 from interference_cli.core.data.panel import Panel
 from interference_cli.ingest.ramp.layouts import open_ramp_tables
@@ -30,28 +31,6 @@ import sys, polars as pl
 rows = pl.read_parquet(sys.argv[1])
 first, second = (rows.filter(pl.col("experiment") == stage) for stage in (10, 25))
 first.join(second, on="unit").sort("unit")
-"""
-# The same panel with a column per week, which is cheaper to build than a row per week. It tests nothing.
-DUCKDB_SCRIPT = """
-import sys, duckdb
-weeks = ", ".join(f"coalesce(sum(value) filter (week = {n}), 0) as week{n}" for n in range(6))
-duckdb.sql(f'''
-create table panel as
-with seen as (
-    select user_id, variation_id, [0.1, 0.25, 0.5][1 + date_diff('day', date '2026-03-02', timestamp) // 14] as share
-    from '{sys.argv[1]}/assignments.parquet' where timestamp < date '2026-04-13'
-), bounds as (
-    select user_id, coalesce(max(share) filter (variation_id = 0), 0) as low,
-           coalesce(min(share) filter (variation_id = 1), 1) as high
-    from seen group by user_id
-), totals as (
-    select user_id, coalesce(sum(value) filter (week < 0), 0) as before, {weeks}
-    from (select *, floor(date_diff('day', date '2026-03-02', timestamp) / 7) as week
-          from '{sys.argv[1]}/events.parquet')
-    group by user_id
-)
-select low + (high - low) * random() as position, totals.* from bounds left join totals using (user_id)
-''')
 """
 
 
@@ -205,50 +184,6 @@ def platform(folder, large):
         spilled, ours = compared(run(huge, 1, "--memory-limit", "4GB"), run(one), rounds=3)
         within("Horizontal, 100M units, `--memory-limit 4GB`", "10M units", spilled.seconds, ours.seconds, 13)
         memory("Horizontal, 100M units", spilled, 4)
-
-
-def log_files(folder, units, events):
-    """A pass-or-fail ramp of three fortnights, a fortnight before it, and a sighting for every third event in it."""
-    from pyarrow import parquet
-
-    rng = np.random.default_rng(0)
-    position, writers = rng.random(units, dtype=np.float32), {}
-    for day in range(-14, 43):
-        count = events // 57
-        unit = (units * rng.random(count) ** 2).astype(np.int64)
-        time = (np.datetime64("2026-03-02") + day).astype("datetime64[us]") + np.sort(
-            rng.integers(86_400 * 10**6, size=count)
-        )
-        rows = pl.DataFrame({"user_id": unit, "timestamp": time})
-        treated = position[unit] < (0.1, 0.25, 0.5, 0.5)[max(day, 0) // 14]
-        tables = {"events": rows.with_columns(value=rng.lognormal(3, 0.5, count).round(2))}
-        tables |= {"assignments": rows.with_columns(variation_id=treated.astype(np.int8))[::3]} if day >= 0 else {}
-        for name, frame in tables.items():
-            table = frame.to_arrow()
-            if name not in writers:
-                writers[name] = parquet.ParquetWriter(
-                    folder / f"{name}.parquet", table.schema, compression="zstd", use_dictionary=False
-                )
-            writers[name].write_table(table, row_group_size=2**18)
-    for writer in writers.values():
-        writer.close()
-
-
-def logs(folder, large):
-    units = 10**7 if large else 10**6
-    log_files(folder, units, 10 * units)
-    files = [part for name in ("assignments", "events") for part in (f"--{name}", folder / f"{name}.parquet")]
-    run = IFX, "screen", *files, "--schedule", "2026-03-02=10,2026-03-16=25,2026-03-30=50", "--json", "--quiet"
-    ours, limited, theirs = compared(
-        command(*run),
-        command(*run, "--memory-limit", "4GB"),
-        command(sys.executable, "-c", DUCKDB_SCRIPT, folder),
-        rounds=3,
-    )
-    work = f"`screen` on logs, {units // 10**5}M events, {units // 10**6}M units"
-    within(work, "DuckDB: the panel alone", ours.seconds, theirs.seconds, 1.5)
-    within("The same, `--memory-limit 4GB`", "The same", limited.seconds, theirs.seconds, 1.5)
-    memory("The same", limited, 4)
 
 
 BENCHMARKS = {
