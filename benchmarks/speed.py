@@ -137,7 +137,6 @@ def threads(_folder, _large):
 
 
 def startup(_folder, _large):
-    compileall.compile_dir(Path(ifx.__file__).parent, quiet=1)  # as installing does, and the baselines have had
     ours, theirs = compared(
         command(IFX, "--help"), command(sys.executable, "-c", "import typer, rich.table"), rounds=15
     )
@@ -197,6 +196,7 @@ if __name__ == "__main__":
         "--large", action="store_true", help="add 100M units, 200M edges and 100M events; needs 15 GB of disk"
     )
     arguments = parser.parse_args()
+    compileall.compile_dir(Path(ifx.__file__).parent, quiet=1)  # as installing does, and the baselines have had
     table_head("Work", "Baseline", "ifx", "Baseline", "Ratio", "Target")
     for name in arguments.names or BENCHMARKS:
         with tempfile.TemporaryDirectory() as scratch:

@@ -2,7 +2,8 @@
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -218,6 +219,21 @@ def _invocation(command: str, values: dict[str, Any]) -> Invocation:
         [output] if isinstance(output, str) else output,
         **merged,
     )
+
+
+def with_flags_of(app: typer.Typer, words: Collection[str]) -> typer.Typer:
+    """A copy of the app in which only the commands named among `words` have flags. Building them all is slow."""
+    own = copy(app)
+    own.registered_commands, own.registered_groups = list(app.registered_commands), list(app.registered_groups)
+    for place, command in enumerate(own.registered_commands):
+        if command.name not in words:
+            own.registered_commands[place] = stub = copy(command)
+            stub.callback = lambda: None
+    for place, group in enumerate(own.registered_groups):
+        assert group.typer_instance is not None
+        own.registered_groups[place] = inner = copy(group)
+        inner.typer_instance = with_flags_of(group.typer_instance, words)
+    return own
 
 
 def register(app: typer.Typer, command: str, *examples: str) -> Callable[[Callable[[Invocation], int]], None]:

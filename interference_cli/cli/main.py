@@ -11,6 +11,7 @@ from contextlib import suppress
 import typer
 
 from interference_cli.cli.commands import app
+from interference_cli.cli.flags import with_flags_of
 from interference_cli.cli.state import ARGUMENTS, WANTS_JSON
 from interference_cli.errors import IfxError, InputError, UsageError
 from interference_cli.version import SCHEMA_VERSION
@@ -35,7 +36,8 @@ def run(arguments: Sequence[str]) -> int:
     ARGUMENTS.set(tuple(arguments))
     WANTS_JSON.set("--json" in arguments)  # `computing` sets it again once the config file has been read
     try:
-        return int(app(list(arguments), prog_name="ifx", standalone_mode=False) or 0)
+        program = with_flags_of(app, arguments) if arguments else app  # shell completion has no arguments
+        return int(program(list(arguments), prog_name="ifx", standalone_mode=False) or 0)
     except IfxError as error:
         return _report_error(error)
     except typer.TyperException as error:

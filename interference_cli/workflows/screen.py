@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -94,7 +95,7 @@ def run_screen(data: Any, options: Options) -> Report:
         family_size = len(ramps) * len(options.outcome) * len(_tests_for(options))
         for ramp in with_progress(ramps, "Screening", len(ramps)):
             try:
-                with runner.freeing_memory():
+                with runner.freeing_memory() if has_many_ramps else nullcontext():
                     found = findings_of(
                         partial(_findings, family_size), ramp.open_tables(), edges, ramp.options, runner
                     )

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
+import numpy as np
+
 from interference_cli.errors import InputError
 from interference_cli.ingest.files.locations import Location, explaining_read_errors
 
@@ -145,7 +147,9 @@ def wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def text_blocks(location: Location, size: int, quoted: bool) -> Iterator[tuple[bytes, bool]]:
+def text_blocks(
+    location: Location, size: int, quoted: bool, span: tuple[int, int] | None = None
+) -> Iterator[tuple[bytes, bool]]:
     r"""Read a text file as blocks of whole lines in UTF-8.
 
     Parameters
@@ -156,6 +160,8 @@ def text_blocks(location: Location, size: int, quoted: bool) -> Iterator[tuple[b
         How many bytes to read at a time, and so about the size of a block.
     quoted
         Whether values may be in double quotes. If so, a block does not end inside one.
+    span
+        The first byte to read and the one after the last, if the file `is_plain_text`. The default is all of it.
 
     Yields
     ------
@@ -170,7 +176,7 @@ def text_blocks(location: Location, size: int, quoted: bool) -> Iterator[tuple[b
     [(b'a,b\n', False), (b'1,2\n', False)]
     """
     pending = b""
-    for data in _read_pieces(location, size):
+    for data in _read_pieces(location, size, span):
         pending += data
         if pending.find(b"\n", 0, -1) < 0 and pending.find(b"\r", 0, -1) >= 0:
             pending = pending[:-1].replace(b"\r", b"\n") + pending[-1:]  # classic Mac line ends
@@ -206,17 +212,44 @@ def line_too_long(name: str) -> InputError:
     )
 
 
-def _read_pieces(location: Location, size: int) -> Iterator[bytes]:
+def count_lines(block: bytes) -> int:
+    """The number of line breaks. This is three times as fast as `bytes.count`, and lets other threads run."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+
+
+def is_plain_text(location: Location) -> bool:
+    """Whether a text file is neither compressed nor in a wide encoding, so that it can be read from any line on."""
+    with explaining_read_errors(location.name), location.open_for_streaming() as raw:
+        head = raw.read(_ENCODING_SAMPLE_BYTES)
+    return head == read_bytes(location, _ENCODING_SAMPLE_BYTES) and not wide_encoding(head)
+
+
+def _read_pieces(location: Location, size: int, span: tuple[int, int] | None) -> Iterator[bytes]:
     """Read `size` bytes at a time, converting UTF-16 and UTF-32 to UTF-8. Binary data is refused."""
     with decompressed(location) as stream:
+
+        def read() -> bytes:
+            piece = stream.read(min(size, span[1] - stream.tell()) if span else size)
+            # A piece that ends with a line is a block as it is, which saves two copies. Wide text has zero bytes.
+            if (
+                piece[-1:] in (b"", b"\n")
+                or not isinstance(stream, io.BufferedIOBase)
+                or b"\0" in piece[:_ENCODING_SAMPLE_BYTES]
+            ):
+                return piece
+            return piece + stream.readline(HEAD_BYTES)
+
         with explaining_read_errors(location.name):
-            data = stream.read(size)
-        encoding = wide_encoding(data)
+            if span:
+                stream.seek(span[0])
+            data = read()
+        encoding = None if span else wide_encoding(data)
         decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
-        data = data.removeprefix(codecs.BOM_UTF8)
+        if not (span and span[0]):
+            data = data.removeprefix(codecs.BOM_UTF8)
         while data:
             with explaining_read_errors(location.name):
-                following = stream.read(size)
+                following = read()
                 piece = decoder.decode(data, not following).encode() if decoder else data
             if b"\0" in piece:
                 raise InputError(

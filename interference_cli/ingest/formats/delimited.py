@@ -14,10 +14,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from interference_cli.errors import InputError
-from interference_cli.ingest.files.decoding import text_blocks
+from interference_cli.ingest.files.decoding import count_lines
 from interference_cli.ingest.files.locations import Location
 from interference_cli.ingest.formats import dialects
 from interference_cli.ingest.formats.tables import Chunk, Request, Table
+from interference_cli.ingest.formats.text_parts import TextTable
 from interference_cli.ingest.formats.text_rows import NOT_DATA_LINE, RowParser
 
 SEPARATORS = (",", "\t", ";", "|", "\x01", " ")  # in the order that they are tried; \x01 is Hive's
@@ -138,7 +139,7 @@ def _with_data_start(header: Header, records: Sequence[str], raw_lines: Sequence
     return replace(header, lines=start)
 
 
-class DelimitedTable(Table):
+class DelimitedTable(TextTable):
     r"""A delimited text file. Its layout is worked out from `sample`, the text at its start.
 
     Attributes
@@ -154,6 +155,8 @@ class DelimitedTable(Table):
     is_escaped
         Whether escapes such as \t in the values are turned back into their characters.
     """
+
+    may_quote_line_breaks = True
 
     def __init__(self, location: Location, sample: str, find_header: HeaderFinder) -> None:
         self.location = location
@@ -211,18 +214,19 @@ class DelimitedTable(Table):
         return self.location.size * self.sample.count("\n") // (2 * len(self.sample.encode()) + 1)
 
     def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
-        to_skip = self.header.lines
-        line = self.header.lines + 1  # the number of the block's first line, from 1
-        remarks = Counter({"titles": self.title_lines})
-        for block, is_windows_1252 in text_blocks(self.location, request.text_bytes, quoted=True):
+        is_start = not (self.span and self.span[0])
+        to_skip = self.header.lines if is_start else 0
+        line = to_skip + 1  # the number of the block's first line, from 1
+        remarks = Counter({"titles": self.title_lines if is_start else 0})
+        for block, is_windows_1252 in self.blocks(request.text_bytes):
             if to_skip:
                 *skipped, block = block.split(b"\n", to_skip)
                 to_skip -= len(skipped)
             remarks["windows_1252"] += is_windows_1252
-            if block.strip():
-                yield partial(self._decode, block, line, request, remarks)
+            if block and not block.isspace():
+                yield self.decoder(partial(self._decode, block, request=request, remarks=remarks), line)
                 remarks = Counter()
-            line += block.count(b"\n")
+            line += count_lines(block)
 
     def _clean_block(self, block: bytes, remarks: Counter[str]) -> bytes:
         """Remove padding. In text separated by blanks, also empty the comment lines and leave one space between fields.
@@ -264,7 +268,7 @@ class DelimitedTable(Table):
                 raise
             return unquoted, False
         # Two stray quotes on different lines parse as one long value, which hides the rows between them.
-        if b'"' in block and chunk.frame.height < block.count(b"\n"):
+        if b'"' in block and chunk.frame.height < count_lines(block):
             unquoted = self._try_unquoted(block, line, request, remarks)
             if unquoted and unquoted.frame.height > chunk.frame.height:
                 rows = self._rows_inside_quotes(block.decode())

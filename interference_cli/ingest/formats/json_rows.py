@@ -1,5 +1,6 @@
 """Read JSON records. JSON Lines is read in chunks, and any other layout is loaded whole."""
 
+import copy
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -9,17 +10,20 @@ from typing import Any
 
 import polars as pl
 
-from interference_cli.ingest.files.decoding import read_bytes, require_room, text_blocks, wide_encoding
+from interference_cli.ingest.files.decoding import count_lines, read_bytes, require_room, wide_encoding
 from interference_cli.ingest.files.locations import Location, explaining_read_errors, unsupported
 from interference_cli.ingest.formats.in_memory import FrameTable
+from interference_cli.ingest.formats.json_schemas import NoSchemaError, Schema
+from interference_cli.ingest.formats.nested import FieldPath
 from interference_cli.ingest.formats.tables import Chunk, Request, Table
+from interference_cli.ingest.formats.text_parts import TextTable
 from interference_cli.options.nesting import MAX_NESTING, deep_lines, is_json_too_deep, too_deep
 from interference_cli.scale.threads import parallel_map
 
 # Numbers keep their digits, as in a CSV. Python's own NaN is accepted too.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 _NOT_BLANK = re.compile(r"\S")
-_KEY_SCAN_BYTES = 2**22  # the size of a block when a whole file is searched for keys
+_KEY_SCAN_BYTES = 2**23  # the size of a block when a whole file is searched for keys
 _MAX_POLARS_NESTING = 32  # its time grows with the cube of the depth, and in the end its stack overflows
 _EXACT_FLOAT_LIMIT = 2**53  # from here on a float cannot hold every integer, so an id may have been rounded
 
@@ -110,7 +114,7 @@ def _read_text(location: Location) -> str:
     return text
 
 
-class JsonLinesTable(Table):
+class JsonLinesTable(TextTable):
     """A file with one JSON record per line. Until `scan_all_columns` is called, `columns` has only the early keys."""
 
     def __init__(self, location: Location, columns: list[str]) -> None:
@@ -118,12 +122,34 @@ class JsonLinesTable(Table):
         self.name = location.name
         self.columns = columns
         self._is_complete = False
+        self._schema: Schema | None = None  # of all lines, if they have one
 
     def scan_all_columns(self) -> None:
-        if not self._is_complete:
-            for keys in parallel_map(self._keys_in, text_blocks(self.location, _KEY_SCAN_BYTES, quoted=False)):
-                self.columns += [key for key in keys if key not in self.columns]
-            self._is_complete = True
+        if self._is_complete:
+            return
+        try:
+            self._schema = self._learn_schema()
+            found = [list(self._schema.fields or ())]
+        except NoSchemaError:
+            found = list(parallel_map(self._keys_in, self.blocks(_KEY_SCAN_BYTES)))
+        self.columns += [key for key in dict.fromkeys(key for keys in found for key in keys) if key not in self.columns]
+        self._is_complete = True
+
+    def _learn_schema(self) -> Schema:
+        schema = Schema()
+
+        def widened(task: tuple[Schema, bytes]) -> Schema:
+            own, block = task
+            own.widen(block)
+            return own
+
+        # Each block starts from a copy of what is known so far, so that threads share nothing.
+        for own in parallel_map(widened, ((copy.deepcopy(schema), block) for block, _ in self.blocks(_KEY_SCAN_BYTES))):
+            schema.merge(own)
+        return schema
+
+    def known_fields(self) -> list[FieldPath] | None:
+        return self._schema.field_paths() if self._schema else None
 
     def _keys_in(self, text_block: tuple[bytes, bool]) -> list[str]:
         block, _ = text_block
@@ -139,14 +165,28 @@ class JsonLinesTable(Table):
         return self.columns
 
     def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
-        first_row = 0
-        for block, _ in text_blocks(self.location, request.text_bytes, quoted=False):
-            if block.strip():
-                yield partial(self._chunk, block, first_row, request.columns)
-            first_row += block.count(b"\n")
+        first_row, dtypes = 0, self._dtypes(request)
+        for block, _ in self.blocks(request.text_bytes):
+            if not block.isspace():
+                yield self.decoder(partial(self._chunk, block, columns=request.columns, dtypes=dtypes), first_row)
+            first_row += count_lines(block)
 
-    def _chunk(self, block: bytes, first_row: int, columns: Sequence[str]) -> Chunk:
+    def _dtypes(self, request: Request) -> dict[str, Any] | None:
+        """The types of the requested columns, if the schema settles them all."""
+        fields = self._schema and self._schema.fields
+        if not fields or not fields.keys() >= set(request.columns):
+            return None
+        dtypes = {
+            name: fields[name].dtype([path[1:] for path in request.paths if path[0] == name])
+            for name in request.columns
+        }
+        return None if any(dtype is None for dtype in dtypes.values()) else dtypes
+
+    def _chunk(self, block: bytes, first_row: int, columns: Sequence[str], dtypes: dict[str, Any] | None) -> Chunk:
         """Parse a block with Polars, and fall back on Python's slower parser where Polars cannot be trusted."""
+        if dtypes:
+            with suppress(pl.exceptions.PolarsError):
+                return Chunk.from_row(first_row, pl.read_ndjson(block, schema=dtypes))
         # Polars fails on NaN, on a key of mixed types and on one that this block lacks, and rounds wide integers.
         if _is_shallow(self.name, block, first_row):
             with suppress(pl.exceptions.PolarsError):

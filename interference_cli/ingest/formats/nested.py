@@ -18,7 +18,7 @@ FieldPath = tuple[str, ...]  # a column and then the keys that lead to a field i
 _SAMPLE_ROWS = 4096  # how many of a table's first rows are searched for the names of fields
 _PARSED_ROWS = 256  # how many evenly spaced rows of a chunk's JSON text are parsed for the names of fields
 # GA4 stores each parameter in whichever of these fits it, so a price of 20 and one of 19.99 are in different fields.
-_TYPED_FIELDS = ("int_value", "double_value", "float_value", "string_value")
+TYPED_FIELDS = ("int_value", "double_value", "float_value", "string_value")
 
 
 class NestedTable(View):
@@ -39,7 +39,8 @@ class NestedTable(View):
 
     def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
         stored = tuple(dict.fromkeys(self._paths.get(name, (name,))[0] for name in request.columns))
-        inner = replace(request, columns=stored, numeric=request.numeric - self._paths.keys())
+        paths = tuple(self._paths.get(name, (name,)) for name in request.columns)
+        inner = replace(request, columns=stored, numeric=request.numeric - self._paths.keys(), paths=paths)
         return (partial(self._chunk, decode, request.columns) for decode in self._table.chunks(inner))
 
     def _chunk(self, decode: Callable[[], Chunk], names: Sequence[str]) -> Chunk:
@@ -91,11 +92,11 @@ def _json_field(text: pl.Series, keys: Sequence[str]) -> pl.Series:
 
 
 def _as_one_value(values: pl.Series) -> pl.Series:
-    """Merge the `_TYPED_FIELDS` of a struct or a JSON object into one column. Other columns are left as they are."""
+    """Merge the `TYPED_FIELDS` of a struct or a JSON object into one column. Other columns are left as they are."""
     if isinstance(values.dtype, pl.Struct):
-        fields = [values.struct.field(name) for name in _TYPED_FIELDS if name in values.struct.fields]
+        fields = [values.struct.field(name) for name in TYPED_FIELDS if name in values.struct.fields]
     elif values.dtype == pl.String and values.str.starts_with("{").any():
-        fields = [_json_field(values, [name]) for name in _TYPED_FIELDS]
+        fields = [_json_field(values, [name]) for name in TYPED_FIELDS]
         fields = fields if any(field.count() for field in fields) else []
     else:
         fields = []
@@ -176,7 +177,7 @@ def field_paths(values: pl.Series, sought: Collection[str] = ()) -> list[FieldPa
 
 
 def _paths_in_column(values: pl.Series, path: FieldPath, sought: Collection[str]) -> Iterator[FieldPath]:
-    if isinstance(values.dtype, pl.Struct) and not set(values.struct.fields) & set(_TYPED_FIELDS):
+    if isinstance(values.dtype, pl.Struct) and not set(values.struct.fields) & set(TYPED_FIELDS):
         for field in values.struct.unnest():
             yield from _paths_in_column(field, (*path, field.name), sought)
     elif (pairs := _as_pairs(values)) is not None:
@@ -216,7 +217,7 @@ def fields_in(value: Any, path: FieldPath) -> Iterator[tuple[FieldPath, Any]]:
             value = {str(item["key"]): item["value"] for item in value}
         if not isinstance(value, dict) or len(path) > MAX_NESTING:
             yield path, value
-        elif typed := [value[name] for name in _TYPED_FIELDS if name in value]:
+        elif typed := [value[name] for name in TYPED_FIELDS if name in value]:
             yield path, next((inner for inner in typed if inner is not None), None)
         else:
             pending += [((*path, str(key)), inner) for key, inner in reversed(value.items())]

@@ -57,7 +57,9 @@ def repeated_headers(table: Table, frame: pl.DataFrame) -> pl.Series | None:
     names = [name for name in table.columns if name]
     spellings = list({spelling for name in names for spelling in (name, name.lower(), name.upper())})
     # A row is a header if its first two text columns both hold names of columns.
-    if len(texts) < 2 or not all(column.str.contains_any(spellings).any() for column in texts[:2]):
+    if len(texts) < 2 or (not any(name[0].isdigit() for name in names) and any(map(_starts_with_digits, texts[:2]))):
+        return None
+    if not all(column.str.contains_any(spellings).any() for column in texts[:2]):
         return None
     # As in `plain_name`, only letters and digits are kept: "User_ID" becomes "userid".
     plain_texts = [column.str.to_lowercase().str.replace_all(r"[\W_]+", "") for column in texts]
@@ -67,6 +69,11 @@ def repeated_headers(table: Table, frame: pl.DataFrame) -> pl.Series | None:
     for column, plain_text in zip(texts, plain_texts, strict=True):
         refuse_first(is_header & (plain_text != plain_name(column.name)), column, "moved_columns", problem)
     return is_header
+
+
+def _starts_with_digits(column: pl.Series) -> bool:
+    """Whether every value does, as times and numbers do. That is much quicker to see than that none holds a name."""
+    return bool(column.cast(pl.Binary).bin.get(0, null_on_oob=True).is_between(ord("0"), ord("9")).all())
 
 
 _SKIPPED = {

@@ -26,11 +26,14 @@ class Request:
         Those that a text reader may parse as floats. If a chunk has anything but plain numbers there, it gives text.
     rows
         About how many rows a chunk should have.
+    paths
+        If only some fields of the nested columns are needed, the path to each. A reader may leave out the others.
     """
 
     columns: tuple[str, ...]
     numeric: frozenset[str] = frozenset()
     rows: int = 2**19
+    paths: tuple[tuple[str, ...], ...] = ()
 
     @property
     def text_bytes(self) -> int:
@@ -113,6 +116,10 @@ class Table(ABC):
         """Read the whole file to complete `columns`. Only JSON Lines needs this, since a key can first appear late."""
         return None
 
+    def known_fields(self) -> list[tuple[str, ...]] | None:
+        """The paths of all nested fields, if `scan_all_columns` has found them too."""
+        return None
+
     def complete_columns(self) -> list[str]:
         """For JSON, complete `columns`, add `other_parts_columns` as nulls, and return them all. Others return none."""
         return []
@@ -155,7 +162,7 @@ class Table(ABC):
 
             return chunk
 
-        return map(with_partition_columns, self.chunks(Request(stored, request.numeric, request.rows)))
+        return map(with_partition_columns, self.chunks(replace(request, columns=stored)))
 
 
 def already_decoded(chunk: Chunk) -> Callable[[], Chunk]:

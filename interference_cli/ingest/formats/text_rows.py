@@ -13,7 +13,7 @@ from typing import Any
 import polars as pl
 
 from interference_cli.errors import InputError
-from interference_cli.ingest.files.decoding import MAX_LINE_BYTES, line_too_long
+from interference_cli.ingest.files.decoding import MAX_LINE_BYTES, count_lines, line_too_long
 from interference_cli.ingest.formats.tables import Chunk, Request
 from interference_cli.text import listing
 
@@ -51,7 +51,7 @@ class RowParser:
                 raise InputError(
                     "corrupt", f"{self.name}: not valid CSV ({str(error)[:_MAX_CAUSE_CHARACTERS]}). Export it again."
                 ) from None
-        if is_quoted and b'"' in block and frame.height + len(skipped) < block.count(b"\n"):
+        if is_quoted and b'"' in block and frame.height + len(skipped) < count_lines(block):
             self._require_closed_quotes(block, line)
         remarks["notes"] += sum(bool(text.strip()) for text in skipped)
         return Chunk(frame, partial(self._describe_row, block, line, is_quoted), remarks)
@@ -111,7 +111,7 @@ class RowParser:
         fix = (
             "Quote the values that hold the separator, such as numbers with a decimal comma."
             if row.actual_columns > row.expected_columns
-            else "The file may be cut short, or hold a note or an unclosed quote. Export it again, or mend that line."
+            else "The file may be cut short, or hold a note or an unclosed quote. Export it again, or fix that line."
         )
         return InputError(
             "ragged_row",
@@ -133,7 +133,7 @@ class RowParser:
             holds_rows = row_like > max(1, _ROW_LIKE_SHARE * len(inner_lines))
             if not closing_quote or holds_rows or (breaks and next_byte not in b"\r\n" + separator):
                 line = first_line + block.count(b"\n", 0, match.start())
-                raise InputError("corrupt", f"{self.name}, line {line}: a quote is never closed. Mend that line.")
+                raise InputError("corrupt", f"{self.name}, line {line}: a quote is never closed. Fix that line.")
 
     def _describe_row(self, block: bytes, first_line: int, is_quoted: bool, row: int) -> str:
         """Find a row's line by parsing the block again, since some lines are skipped and some rows take several."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from datetime import date, datetime
 from functools import reduce
 from operator import and_
+from typing import TYPE_CHECKING
 
-from interference_cli.ingest.graph.events import EventLinks, Span
 from interference_cli.ingest.logs import timeline
 from interference_cli.ingest.logs.assignments import days_with_rows
 from interference_cli.ingest.logs.coverage import Coverage, coverage_of
@@ -24,6 +24,9 @@ from interference_cli.ingest.values.ids import NO_KEY
 from interference_cli.options.metrics import inputs_of
 from interference_cli.scale.batches import Rows
 from interference_cli.scale.local import LocalRunner
+
+if TYPE_CHECKING:  # graphs need SciPy, which is slow to import
+    from interference_cli.ingest.graph.events import EventLinks
 
 # A design measures containment on the last part of the events, which is at most as long as a usual step.
 _HELD_OUT_SHARE = 0.25
@@ -79,12 +82,16 @@ class EventLog:
         columns = 2 + len(inputs_of(self.layouts.metrics)) + len(self.spec.link_columns)  # a key and a time too
         return key_ranges_for((assignment_rows + self.days.total()) * columns)
 
-    def links(self, start: datetime, stop: datetime, ranges: Sequence[range]) -> list[EventLinks]:
+    def links(self, start: datetime, stop: datetime, ranges: Sequence[range]) -> "list[EventLinks]":
         """The links of --item-col and then those of --peer-col. The events' batches are left for the panel to use.
 
         Events before `start` will make the graph, and those from there to `stop` are held out. A design may use all
         events, so it holds out only the last.
         """
+        if not self.spec.link_columns:
+            return []
+        from interference_cli.ingest.graph.events import EventLinks, Span
+
         if self.spec.is_design:
             covered = stop - midnight(timeline.covered_days(self.days)[0], self.spec.zone)
             start = stop - min(covered * _HELD_OUT_SHARE, _MAX_HELD_OUT)

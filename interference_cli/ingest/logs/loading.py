@@ -14,7 +14,7 @@ from datetime import datetime
 from functools import partial, reduce
 from itertools import pairwise
 from operator import add
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,7 +27,6 @@ from interference_cli.core.notice import Notice
 from interference_cli.errors import IfxError, InputError, NotTestableError, UsageError
 from interference_cli.ingest.formats.columns import matching_columns
 from interference_cli.ingest.formats.row_problems import reading_notices
-from interference_cli.ingest.graph.events import EventLinks
 from interference_cli.ingest.logs import planned, timeline
 from interference_cli.ingest.logs.assignments import AssignmentLog
 from interference_cli.ingest.logs.cluster_arms import infer_cluster_arms, population_notices
@@ -74,6 +73,9 @@ from interference_cli.scale.parts import Parts
 from interference_cli.scale.runner import Held, InMemory
 from interference_cli.text import listing
 
+if TYPE_CHECKING:  # graphs need SciPy, which is slow to import
+    from interference_cli.ingest.graph.events import EventLinks
+
 
 @dataclass(frozen=True)
 class LoggedRamp:
@@ -82,7 +84,7 @@ class LoggedRamp:
     ramp: Ramp
     attributes: list[Layout]
     events: list[Layout]
-    links: list[EventLinks]  # of --item-col and --peer-col
+    links: "list[EventLinks]"  # of --item-col and --peer-col
     last_reach: float  # the treated share of all units when the logs end
 
 

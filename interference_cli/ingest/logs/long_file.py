@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from operator import attrgetter
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from interference_cli.core.data.panel import Panel
-from interference_cli.ingest.graph.events import EventLinks
 from interference_cli.ingest.graph.spec import COUNT_COLUMNS
 from interference_cli.ingest.logs.loading import LoggedRamp
 from interference_cli.ingest.logs.spec import LogSpec
@@ -16,6 +16,9 @@ from interference_cli.ingest.ramp.lookup import LabelLookup
 from interference_cli.ingest.ramp.prepared import TRAFFIC_COLUMN
 from interference_cli.ingest.values.ids import KeyIndex
 from interference_cli.scale.local import LocalRunner
+
+if TYPE_CHECKING:  # graphs need SciPy, which is slow to import
+    from interference_cli.ingest.graph.events import EventLinks
 
 
 def long_frames(logged: LoggedRamp, spec: LogSpec, runner: LocalRunner) -> Iterator[pl.DataFrame]:
@@ -55,7 +58,7 @@ def long_frames(logged: LoggedRamp, spec: LogSpec, runner: LocalRunner) -> Itera
         yield pl.DataFrame(columns)
 
 
-def edge_frames(logged: LoggedRamp, links: EventLinks, runner: LocalRunner) -> Iterator[pl.DataFrame]:
+def edge_frames(logged: LoggedRamp, links: "EventLinks", runner: LocalRunner) -> Iterator[pl.DataFrame]:
     """Give a graph from events as the edge list that `prepare` writes.
 
     Parameters

@@ -103,9 +103,14 @@ def rows_by_day(slot_counts: Iterable[Ints], zone: ZoneInfo) -> Counter[date]:
     """The number of rows on each calendar day of the zone, from each chunk's `LogTally.slots`."""
     slots, counts = np.hstack([np.empty((2, 0), dtype=np.int64), *slot_counts])
     distinct, inverse = np.unique(slots, return_inverse=True)
+    totals = np.append(0, np.bincount(inverse, counts).cumsum())
     days: Counter[date] = Counter()
-    for slot, count in zip(distinct.tolist(), np.bincount(inverse, counts).tolist(), strict=True):
-        days[datetime.fromtimestamp(slot * SLOT_SECONDS, zone).date()] += int(count)
+    start = 0
+    while start < len(distinct):
+        day = datetime.fromtimestamp(int(distinct[start]) * SLOT_SECONDS, zone).date()
+        stop = max(start + 1, int(np.searchsorted(distinct, midnight(day + DAY, zone).timestamp() / SLOT_SECONDS)))
+        days[day] += int(totals[stop] - totals[start])
+        start = stop
     return days
 
 

@@ -16,7 +16,9 @@ _NULL_MARKS = ["", "\\N", "\\\\N", "NULL"]  # not NA, which is also a place and 
 _TEXT_SEED = np.uint64(0x6966782D74657874)
 _CHECK_FACTOR = np.uint64(0xD6E8FEB86659FD93)
 _LOOKUP_WINDOW = 2**16  # keys; a second look at their places then finds them in the cache
+_HASHED_AT_ONCE = 2**14
 _MAX_HASHED_BYTES = 4096  # bytes; a longer id is hashed by its digest, since hashing takes a pass for every eight
+_MAX_INTEGER_CHARS = 20  # of a 64-bit integer, with its sign
 _MAX_FRACTIONAL_ID_CHARS = 16  # a float id with a fraction that prints longer than this is taken to be rounded
 # The hex digits of printable UTF-8, then any zeros that pad a fixed width: "6162" ("ab") or "c3a900", but not "ff01".
 _TEXT_IN_HEX = (
@@ -172,9 +174,28 @@ def id_keys(values: pl.Series) -> tuple[Ints, Ints | None]:
     """
     if values.dtype.is_integer() and values.dtype not in (pl.UInt64, pl.Int128, pl.UInt128):
         return _hash_values(values)
+    if values.dtype == pl.String and (data := _joined_if_canonical(values)):
+        return _bytes_hashes(data, values.str.len_bytes().to_numpy().astype(np.int64))
     if values.dtype == pl.String and _is_plain_integer(values, integers := values.cast(pl.Int64, strict=False)).all():
         return _hash_values(integers)
     return _hash_values(_unrounded_text(values))
+
+
+def _joined_if_canonical(text: pl.Series) -> bytes | None:
+    """The ids in one buffer, if a glance shows that none is missing, a number, or changed by `canonical_text`.
+
+    That holds for UUIDs and most other ids in text, and spares them a dozen passes.
+    """
+    lengths = text.str.len_bytes().to_numpy()
+    if text.has_nulls() or text.is_empty() or lengths.min() <= len("NULL") or lengths.max() > _MAX_HASHED_BYTES:
+        return None
+    if lengths.min() <= _MAX_INTEGER_CHARS and (str(text[0]).isdigit() or text.cast(pl.Int64, strict=False).count()):
+        return None
+    data: bytes = text.str.join("").cast(pl.Binary)[0]
+    codes = np.frombuffer(data, np.uint8)
+    is_printable = codes.min() > ord(" ") and codes.max() <= ord("~")
+    is_plain = is_printable and b"." not in data and b"+" not in data and not text.str.starts_with("0E-").any()
+    return data if is_plain else None
 
 
 def _unrounded_text(values: pl.Series) -> pl.Series:
@@ -208,7 +229,7 @@ def _is_plain_integer(text: pl.Series, integers: pl.Series) -> Bools:
 def _hash_values(values: pl.Series) -> tuple[Ints, Ints | None]:
     """Compute the keys and checks of `id_keys` from integers or canonical text. Text like "7" is hashed as 7."""
     integers = values.cast(pl.Int64, strict=False)
-    keys = splitmix64(integers.fill_null(0).to_numpy())
+    keys = splitmix64((integers.fill_null(0) if integers.has_nulls() else integers).to_numpy())
     checks = None
     if values.dtype == pl.String and not (is_integer := _is_plain_integer(values, integers)).all():
         checks = np.zeros(len(keys), dtype=np.uint32)
@@ -219,16 +240,19 @@ def _hash_values(values: pl.Series) -> tuple[Ints, Ints | None]:
 
 
 def _text_hashes(text: pl.Series) -> tuple[Ints, Ints]:
-    """Compute a 64-bit key and a separate 32-bit check for each string.
-
-    All strings are joined into one buffer. Each pass mixes in the next eight bytes of every string that has any left.
-    """
+    """Compute a 64-bit key and a separate 32-bit check for each string."""
     if (is_long := text.str.len_bytes() > _MAX_HASHED_BYTES).any():
         digests = [sha256(value.encode()).hexdigest() for value in text.filter(is_long)]
         text = text.clone().scatter(is_long.arg_true(), digests)
-    lengths = text.str.len_bytes().to_numpy().astype(np.int64)
-    data = text.str.join("").cast(pl.Binary)[0] + bytes(8)
+    return _bytes_hashes(text.str.join("").cast(pl.Binary)[0], text.str.len_bytes().to_numpy().astype(np.int64))
+
+
+def _bytes_hashes(data: bytes, lengths: Ints) -> tuple[Ints, Ints]:
+    """The same for strings in one buffer. Each pass mixes in the next eight bytes of every string that has any left."""
+    data += bytes(8)
     words = np.ndarray(len(data) - 7, dtype="<u8", buffer=data, strides=(1,))  # words[i] is bytes i to i + 7
+    if len(lengths) and lengths.min() == lengths.max() > 0:
+        return _fixed_width_hashes(words, len(lengths), int(lengths[0]))
     positions = np.cumsum(lengths) - lengths
     bytes_left = lengths
     keys = splitmix64(lengths.astype(np.uint64) ^ _TEXT_SEED)
@@ -242,6 +266,19 @@ def _text_hashes(text: pl.Series) -> tuple[Ints, Ints]:
         if not (unfinished := bytes_left > 0).all():
             rows = np.arange(len(keys))[rows][unfinished]
             positions, bytes_left = positions[unfinished], bytes_left[unfinished]
+    return keys, (checks >> np.uint64(32)).astype(np.uint32)
+
+
+def _fixed_width_hashes(words: Ints, count: int, width: int) -> tuple[Ints, Ints]:
+    """The same for strings of one width, whose words are slices. It works on as many rows as the cache holds."""
+    keys = np.full(count, splitmix64(np.array([width], dtype=np.uint64) ^ _TEXT_SEED)[0])
+    checks = np.full(count, width, dtype=np.uint64)
+    for first in range(0, count, _HASHED_AT_ONCE):
+        key, check = keys[first : first + _HASHED_AT_ONCE], checks[first : first + _HASHED_AT_ONCE]
+        for offset in range(0, width, 8):
+            word = words[first * width + offset :: width][: len(key)] & _TAIL_MASKS[min(width - offset, 8)]
+            key[:] = splitmix64(key ^ word)
+            check[:] = (check ^ (check >> np.uint64(29)) ^ word) * _CHECK_FACTOR
     return keys, (checks >> np.uint64(32)).astype(np.uint32)
 
 

@@ -146,7 +146,10 @@ def _from_local_seconds(seconds: pl.Series, zone: str) -> Times:
 
 
 def _clipped_times(seconds: pl.Series, are_dates: bool) -> Times:
-    return Times(seconds.clip(1, _MAX_SECONDS).fill_null(NO_TIME).to_numpy().astype(np.uint32), are_dates)
+    if seconds.has_nulls():
+        return Times(seconds.clip(1, _MAX_SECONDS).fill_null(NO_TIME).to_numpy().astype(np.uint32), are_dates)
+    clipped = np.empty(len(seconds), dtype=np.uint32)
+    return Times(np.clip(seconds.to_numpy(), 1, _MAX_SECONDS, out=clipped, casting="unsafe"), are_dates)
 
 
 def _all_midnight(naive: pl.Series) -> bool:
@@ -160,7 +163,8 @@ def _local_to_epoch(naive: pl.Series, zone: str) -> pl.Series:
     Where daylight saving repeats a time, the first is taken. A time that it skips is moved an hour later.
     """
     if zone == "UTC":
-        return naive.dt.epoch("s")
+        assert isinstance(naive.dtype, pl.Datetime)
+        return naive.to_physical() // _TICKS_PER_SECOND[naive.dtype.time_unit]
 
     def in_zone(times: pl.Series) -> pl.Series:
         return times.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null").dt.epoch("s")

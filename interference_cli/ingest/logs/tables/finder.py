@@ -76,6 +76,8 @@ class ColumnFinder:
         ]
         if not nested:
             return {}
+        if (known := self.source.known_fields()) is not None:
+            return {".".join(path): path for path in known}
         layout = Layout(self.source, nested[0], None, None, {}, {name: name for name in nested}, {})
         _, found = self.runner.scan(scan_jobs([layout], _chunk_paths), "Finding fields")
         return {".".join(path): path for paths in found for path in paths}
