@@ -42,7 +42,8 @@ def _root(
     """Test a ramped A/B test for interference between units.
 
     \b
-    Start with ifx screen, which runs every test and gives one verdict:
+    Start with ifx screen, which runs every test and gives one verdict.
+    Examples:
       # A platform's raw logs, here of a simulated shop
       ifx simulate logs --effect sellers --units 10000 --output shop
       ifx screen --assignments shop/assignments.csv --events shop/events.csv \\

@@ -28,7 +28,7 @@ from interference_cli.options.declarations import (
 _LIST_METAVARS = ("A,B", "COLS", "NAMES")
 _SHORT_FLAGS = {"permutations": ["-B"], "output": ["-o"]}
 
-# The options that each command's help lists first, above its examples.
+# The options that each command's help lists first, under its examples.
 _FIRST_RUN_TITLE = "For a first run"
 _COLUMNS = ("outcome", "unit_col", "experiment_col", "treatment_col")
 _LOGS = ("assignments", "events", "schedule", "metric")
@@ -99,12 +99,11 @@ class SectionedCommand(TyperCommand):
                 sections[_FIRST_RUN_TITLE].append((spelling, help))
             else:
                 sections[getattr(parameter, "rich_help_panel", None) or "Output"].append((spelling, help))
+        with formatter.section("Examples"):
+            formatter.write("".join(f"  {line}\n" for line in (self.epilog or "").splitlines()))
         for title, records in sections.items():
             with formatter.section(title):
                 formatter.write_dl(records, col_max=22)
-            if title == _FIRST_RUN_TITLE:
-                with formatter.section("Examples"):
-                    formatter.write("".join(f"  {line}\n" for line in (self.epilog or "").splitlines()))
 
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
         """Print nothing: the epilog holds the examples, which `format_options` has already printed."""
@@ -206,6 +205,7 @@ def _invocation(command: str, values: dict[str, Any]) -> Invocation:
     for name in given.keys() & DECLARATIONS.keys():
         if DECLARATIONS[name].metavar in _LIST_METAVARS:
             given[name] = ",".join(given[name])
+    names = frozenset(given)
     config = Path(given.pop("config")) if "config" in given else pyproject_config()
     merged = merged_over_config(read_config(config, command) if config else {}, given)
     options = {name: merged.pop(name) for name in list(merged) if name in DECLARATIONS}
@@ -214,7 +214,7 @@ def _invocation(command: str, values: dict[str, Any]) -> Invocation:
         command,
         merged.pop("data", []),
         options,
-        frozenset(given),
+        names,
         config,
         [output] if isinstance(output, str) else output,
         **merged,

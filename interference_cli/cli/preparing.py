@@ -48,8 +48,8 @@ def _show(report: Preparation, path: Path, edges_path: Path | None, verbose: boo
     if edges_path:
         console.print(text(f"Wrote the graph to {edges_path}."))
     brief.show_warnings(report.warnings, report.inputs, verbose, console)
-    console.print(text(f"Next: {shlex.join(['ifx', 'screen', str(path), *report.options])}", "bold"), soft_wrap=True)
     if verbose:
         console.print(text(" ".join(input_lines(report.inputs)), "dim"))
     else:
         brief.show_footer(report.warnings, report.inputs, console)
+    console.print(text(f"Next: {shlex.join(['ifx', 'screen', str(path), *report.options])}", "bold"), soft_wrap=True)

@@ -22,6 +22,7 @@ from interference_cli.report.model import Check, Result, finite, size_of
 from interference_cli.report.wording import cluster_results as words
 from interference_cli.scale.parts import Parts
 from interference_cli.workflows.ab_lift import with_ab_lifts
+from interference_cli.workflows.allocation_lifts import with_allocation_lifts
 from interference_cli.workflows.cause_checks import BROKEN_RANDOMISATION_LEVEL
 from interference_cli.workflows.loading import LoadedRamp
 from interference_cli.workflows.results import analysis_of, descriptive_result
@@ -55,7 +56,7 @@ def with_cluster_launches(results: Sequence[Result], loaded: LoadedRamp) -> list
 def cluster_results(loaded: LoadedRamp) -> list[Result]:
     """The results of a design that randomised both clusters and units, not yet corrected for multiple testing."""
     results = []
-    for result, effects in zip(_read_outs(loaded), _effects_by_outcome(loaded), strict=True):
+    for result, effects in zip(_ab_lifts(loaded), _effects_by_outcome(loaded), strict=True):
         result = replace(result, test="clusters", statistic=None, permutations=0, drift=None, method=None)
         if reason := effects.selection.transforms[0].reason:
             results.append(replace(result, reason=reason))
@@ -64,7 +65,7 @@ def cluster_results(loaded: LoadedRamp) -> list[Result]:
     return results
 
 
-def _read_outs(loaded: LoadedRamp) -> list[Result]:
+def _ab_lifts(loaded: LoadedRamp) -> list[Result]:
     """Each outcome's stages and A/B lift. Under a plan, as on a platform, they leave out the forced units."""
     ramp, names = loaded.ramp, loaded.options.outcome
     assert ramp.clusters is not None
@@ -77,7 +78,8 @@ def _read_outs(loaded: LoadedRamp) -> list[Result]:
     except NotTestableError:  # the step is the first to treat anyone
         return [Result(outcome=name, test="clusters", units=loaded.ramp.shards.units) for name in names]
     described = [descriptive_result(analysis, *outcome) for outcome in zip(names, analysis.effects, strict=True)]
-    return [replace(result, units=loaded.ramp.shards.units) for result in with_ab_lifts(described, analysis)]
+    described = with_allocation_lifts(with_ab_lifts(described, analysis), analysis)
+    return [replace(result, units=loaded.ramp.shards.units) for result in described]
 
 
 def _unforced(panel: Panel, forced_clusters: Ints) -> Panel:

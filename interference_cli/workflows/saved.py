@@ -182,7 +182,8 @@ def _result(entry: Mapping[str, Any]) -> Result:
         return _record(Size, entry[key]) if entry.get(key) else None
 
     return replace(
-        _record(Result, entry),
+        _record(Result, {key: value for key, value in entry.items() if key not in ("allocations", "tests")}),
+        allocations=tuple(_record(Stage, stage) for stage in entry.get("allocations", ())),
         stages=tuple(_record(Stage, null_defaults | stage) for stage in entry.get("stages", [])),
         drift=_record(Drift, entry["drift"]) if entry.get("drift") else None,
         histogram=_record(Histogram, histogram | {"counts": tuple(histogram["counts"])}) if histogram else None,

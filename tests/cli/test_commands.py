@@ -31,14 +31,15 @@ def test_each_command_s_table_json_and_gate(cli, command):
     command = [*command, "-B", 199]
     table = cli(*command, DRIFTING)
     assert (table.code, table.err) == (0, "")
-    assert ("Evidence of interference" if EDGES in command else "Possible interference") in table.out
-    assert "▲ observed" in table.out
-    assert max(map(len, table.out.splitlines())) <= 80
+    assert ("evidence of interference" if EDGES in command else "possible interference") in table.out
+    verbose = cli(*command, DRIFTING, "--verbose").out
+    assert ("▲ observed" in table.out, "▲ observed" in verbose) == (False, True)
+    assert max(len(line) for line in (table.out + verbose).splitlines() if str(SAMPLES) not in line) <= 80
     gated = cli(*command, DRIFTING, "--gate", "--json")
     assert (gated.code, gated.json["command"], gated.json["results"][0]["reject"]) == (5, command[0], True)
     clean = cli(*command, QUIET, "--gate")
     assert clean.code == 0
-    assert "No evidence of interference" in clean.out
+    assert "no evidence of interference" in clean.out.lower()
     assert cli(*command, DRIFTING, "--gate", "--quiet").out == ""
 
 
@@ -244,7 +245,7 @@ def on_a_terminal(arguments, **environment):
 def test_colour_and_progress_on_a_terminal():
     shown = on_a_terminal(["horizontal", QUIET, "-B", "200000"])
     assert "Permuting" in shown
-    assert re.search(r"\x1b\[1;32mNo evidence", shown)
+    assert re.search(r"\x1b\[1;32moutcome: no evidence", shown)
     assert not re.search(r"\x1b\[[\d;]*m", on_a_terminal(["horizontal", QUIET], NO_COLOR="1"))
 
 

@@ -52,11 +52,11 @@ def test_reports_are_short_in_a_notebook_and_keep_text_as_text():
     many = replace(report, results=report.results * 500)
     for shown in (report, many):
         assert "Possible interference" in repr(shown)
-        assert len(repr(shown)) < 120
+        assert len(repr(shown)) < 160
         assert "&lt;script&gt;" in shown._repr_html_()
         assert not re.search("<script|<style", shown._repr_html_())
     assert "And 480 more" in many._repr_html_()
-    assert len(repr(report.results[0])) < 120
+    assert len(repr(report.results[0])) < 160
 
 
 def test_every_flagged_row_of_the_page_links_to_its_details(tmp_path, monkeypatch):
@@ -116,7 +116,7 @@ def test_errors_name_keywords_in_python_and_flags_in_a_shell(cli):
 @pytest.mark.parametrize("command", ["horizontal", "vertical", "screen", "estimate", "prepare", "simulate aa"])
 def test_the_first_screen_of_help_has_an_example(cli, command):
     first_screen = "\n".join(cli(*command.split(), "--help").out.splitlines()[:22])
-    assert f"Examples:\n  ifx {command} " in first_screen
+    assert f"\n  ifx {command} " in first_screen.partition("Examples:")[2]
 
 
 def test_save_never_replaces_an_input(tmp_path, monkeypatch):

@@ -53,7 +53,7 @@ def test_users_text_stays_text_everywhere(cli, tmp_path, hostile, command):
 
     markdown = (tmp_path / "out.md").read_text()
     assert not any(markup in markdown for markup in ("<script", "<i>", "\x1b", "![a]("))
-    assert {line.replace("\\|", "").count("|") for line in markdown.split("\n\n")[2].splitlines()} == {7}
+    assert {line.replace("\\|", "").count("|") for line in markdown.split("\n\n")[2].splitlines()} == {6}
 
     rows = list(csv.DictReader((tmp_path / "out.csv").open()))
     assert "'" + HOSTILE[2] in [row["outcome"] for row in rows]
@@ -95,7 +95,7 @@ def test_the_page_is_whole_and_self_contained(cli, tmp_path, command):
         "Observed",
         "Diagnostics",
         "Settings",
-        "Not testable",
+        "not testable",
         " ".join(["ifx", *arguments]),
     ):
         assert part in page.text

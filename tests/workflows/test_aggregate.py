@@ -97,4 +97,4 @@ def test_merged_intervals_keep_the_level_that_they_were_saved_with(tmp_path):
         report.save(tmp_path / "merged.md")
         text = (tmp_path / "merged.md").read_text()
         assert report.results[0].drift == narrow.results[0].drift
-        assert ("80% interval" in text, "95% interval" in text) == (True, False)
+        assert ("80% CI" in text, "95% CI" in text) == (True, False)

@@ -170,7 +170,7 @@ def test_the_printed_commands_run_the_whole_loop(cli, tmp_path):
     page = (tmp_path / "page.html").read_text()
     assert page.count("<svg") == 2 and "<b>" not in page + (tmp_path / "page.md").read_text()
     assert cli(*simulate, "--plan", "plan.csv").code == 0
-    _, _, *analysis = shlex.split(designed.out.splitlines()[-1])
+    _, _, *analysis = shlex.split(designed.out[designed.out.index("  ifx estimate") :].replace("\\\n", ""))
     assert cli("estimate", *analysis, "--json").json["results"][0]["support"] == "clusters"
     assert cli("screen", *analysis, "--gate").code == 5
 

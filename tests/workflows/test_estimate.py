@@ -165,7 +165,7 @@ def test_the_sentence_never_contradicts_its_figures():
     lift = Size(estimate=5.81, low=3, high=9)
     for launch in (Size(estimate=5.79, low=5.785, high=5.795), Size(estimate=5.5, low=5, high=6)):
         result = ifx.Result(outcome="y", test="vertical", readout=lift, launch=launch, percent_of=100)
-        assert "cannot be told from" in conclusions.launch_comparison(result, differs=True)
+        assert "is consistent with" in conclusions.launch_comparison(result, differs=True)
 
 
 def test_cautions():
@@ -223,7 +223,7 @@ def test_every_output(cli, tmp_path, options):
     outputs = [part for suffix in ("html", "md", "csv", "txt") for part in ("--output", f"report.{suffix}")]
     (result,) = cli("estimate", RAMP, *options, *outputs, "--json").json["results"]
     assert max(map(len, (tmp_path / "report.txt").read_text().splitlines())) <= 100
-    assert all("read-out" in (tmp_path / f"report.{suffix}").read_text() for suffix in ("html", "md", "txt"))
+    assert all("A/B lift" in (tmp_path / f"report.{suffix}").read_text() for suffix in ("html", "md", "txt"))
     assert pl.read_csv(tmp_path / "report.csv")["readout"][0] == pytest.approx(result["readout"]["estimate"])
 
 

@@ -183,7 +183,7 @@ def test_a_planned_end_corrects_the_verdict_for_the_looks():
         ({"schedule": "2026-03-02=10,2026-03-16=25"}, "needs the step's date"),
         ({"schedule": "2026-03-02=10,2026-03-16=25,2026-04-06=plan"}, "that its step began on 2026-04-06"),
         (
-            {"schedule": "2026-03-02=10,2026-03-16=25,2026-03-30=plan+40"},
+            {"schedule": "2026-03-02=10,2026-03-16=25,2026-03-30=plan+15"},
             "without the units that the plan forces, the log contradicts",
         ),
         ({"plan": plan}, "Check that this is the ramp's plan"),

@@ -175,7 +175,7 @@ def event_graph(
         ),
     )
     notices = [
-        Notice(code, f"Graph {name} leaves out {counted(counts[key], 'event')} {why}.")
+        Notice(code, f"Graph {name} leaves out {counted(counts[key], 'event')} {why}.", rows_left_out=counts[key])
         for key, code, why in reasons
         if counts[key]
     ]

@@ -61,14 +61,13 @@ def show_footer(
         console.print(text(line, "dim"))
 
 
-def show_warnings(warnings: Sequence[Notice], inputs: Sequence[RampSummary], verbose: bool, console: Console) -> bool:
-    """Print the warnings, or without `verbose` those that could change a decision. Return whether there were any."""
+def show_warnings(warnings: Sequence[Notice], inputs: Sequence[RampSummary], verbose: bool, console: Console) -> None:
+    """Print the warnings, or without `verbose` those that could change a decision."""
     lines = (
         [("Warning", summaries.warning_line(own)) for own in warnings] if verbose else _warning_lines(warnings, inputs)
     )
     if lines:
         console.print(labelled(lines))
-    return bool(lines)
 
 
 def show_next_step(report: ReportRecord, console: Console, command_for: CommandFor | None) -> None:
@@ -85,13 +84,13 @@ def show_next_step(report: ReportRecord, console: Console, command_for: CommandF
 
 
 def show_command(words: Sequence[str], console: Console) -> None:
-    """Print a command so that it can be pasted. A long one is continued with backslashes, before a flag."""
+    """Print a command so that it can be pasted. A long one is continued with backslashes."""
     pieces: list[str] = []
     for word in words:
-        if word.startswith("--") or not pieces:
-            pieces.append(shlex.quote(word))
+        if pieces and pieces[-1].startswith("--") and " " not in pieces[-1] and not word.startswith("--"):
+            pieces[-1] += f" {shlex.quote(word)}"  # a flag's value stays on its line
         else:
-            pieces[-1] += f" {shlex.quote(word)}"
+            pieces.append(shlex.quote(word))
     lines = [f"  {pieces[0]}"]
     for piece in pieces[1:]:
         if len(f"{lines[-1]} {piece} \\") > console.width:

@@ -17,18 +17,17 @@ def show(report: DesignRecord, next_command: Sequence[str], console: Console, ve
     console.print(text(words.advice(report)), end="\n\n")
     console.print(terminal.labelled(words.figures(report)))
     console.print()
-    console.print(terminal.grid_table(words.forecast_grid(report)))
+    console.print(terminal.grid_table(words.forecast_grid(report), has_rule=False))
     console.print(text(words.forecast_key(report), "dim"), end="\n\n")
     if verbose:
         console.print(text(" ".join(details.input_lines(report.inputs)), "dim"))
-    if brief.show_warnings(report.warnings, report.inputs, verbose, console) or verbose:
-        console.print()
+    else:
+        brief.show_footer(report.warnings, report.inputs, console)
+    brief.show_warnings(report.warnings, report.inputs, verbose, console)
+    console.print()
     console.print(text(f"Next: {words.next_step(report)}"))
     if next_command:
         brief.show_command(next_command, console)
-    if not verbose:
-        console.print()
-        brief.show_footer(report.warnings, report.inputs, console)
 
 
 def in_format(report: DesignRecord, suffix: str, next_command: Sequence[str], command_line: str, run_at: str) -> str:

@@ -7,8 +7,8 @@ from interference_cli.report.wording import cluster_results, summaries
 from interference_cli.report.wording.number_formats import number, percentage, relative_interval
 
 DESIGN_STEP = (
-    "To measure the launch, run `ifx design`: it plans a step in which half of the clusters go to 100%, and needs "
-    "--item-col, --peer-col, --edges or --group-col."
+    "To measure the launch, run `ifx design`: it plans a step in which half of the clusters go to 100%. It finds them "
+    "from --item-col, --peer-col, --edges or --group-col."
 )
 _SAMPLE_RATIO = "the sample ratio mismatch"
 

@@ -46,15 +46,6 @@ def _units(result: Result, report: ReportRecord) -> str:
     return "users" if read and _PEOPLE.search(read.unit_column or "") else "units"
 
 
-def metric_name(result: Result, report: ReportRecord) -> str:
-    """The metric's name. The default one of logs has none, so it is described."""
-    read = _read(result, report)
-    definitions = {"outcome=count": "count of events", "outcome=sum:value": "sum of value"}
-    if read and read.logs and result.outcome == "outcome" and not report.settings.get("metric"):
-        return definitions.get(read.logs.metrics[0], result.outcome)
-    return result.outcome
-
-
 def _sign(size: Size | None) -> int:
     """1 or -1 if the interval is wholly on that side of zero, and otherwise 0."""
     if size is None or size.low is None or size.high is None:
@@ -70,7 +61,11 @@ def _may_be_taken(result: Result) -> bool:
 
 def headline(result: Result, report: ReportRecord) -> str:
     """The metric and its verdict, with the launch effect if that is what was asked for."""
-    name, label, units = metric_name(result, report), summaries.label(result), _units(result, report)
+    name, label, units = (
+        summaries.metric_name(result.outcome, report.settings, report.inputs),
+        summaries.label(result),
+        _units(result, report),
+    )
     if result.launch and (report.command == "estimate" or result.clusters):
         if summaries.tone(result) in ("inconclusive", "not_testable"):
             label += " whether there is interference" if result.p_value is not None else " for interference"
@@ -94,7 +89,10 @@ def figures(result: Result, report: ReportRecord, with_any_drift: bool = False) 
     if result.readout:
         stage = next((stage for stage in reversed(result.stages) if stage.difference_in_means is not None), None)
         share = stage and (stage.reach or stage.allocation)
-        lines.append(("A/B lift", estimate(result.readout) + (f" with {_percent(share)} treated" if share else "")))
+        where = f" with {_percent(share)} treated" if share else ""
+        if result.clusters and report.settings.get("plan"):
+            where = " outside the forced clusters"
+        lines.append(("A/B lift", estimate(result.readout) + where))
     is_void = result.verdict == "not_testable" and result.p_value is not None
     if result.launch:
         basis = "through direct neighbours" if result.spillover else "if nothing else moved the metric"
@@ -118,8 +116,10 @@ def figures(result: Result, report: ReportRecord, with_any_drift: bool = False) 
         lift = relative_size(result.readout, result)
         known = f"unknown: between 0 and {lift} if {units} compete; other spillover could raise it or reverse it"
         lines.append(("At launch", known))
+    elif result.readout and result.reject:
+        lines.append(("At launch", "unknown, since the effect is not the same at every stage"))
     elif result.readout:
-        lines.append(("At launch", f"unknown: the A/B lift, unless {units} affect each other"))
+        lines.append(("At launch", f"not measured; it equals the A/B lift unless {units} affect each other"))
     if result.spillover_on_controls and not result.launch:
         lines.append(("Spillover", f"{estimate(result.spillover_on_controls)} on controls with a treated neighbour"))
     rests_on_drift = result.reject and not is_void and result.support not in ("graph", "clusters")
@@ -194,6 +194,8 @@ def next_step(result: Result, report: ReportRecord) -> NextStep:
     """What to do about a result."""
     has_graph = any(read.graphs for read in report.inputs)
     measure = "make the next step a cluster experiment, which measures the launch"
+    if report.command != "estimate" and report.settings.get("cluster_col") and result.p_value is None:
+        return NextStep("estimate the launch effect from the clusters, which needs only one stage.", "estimate")
     if result.verdict == "not_testable" and (result.p_value is not None or not result.readout):
         return NextStep("put that right, and run this again. Do not decide on this run.")
     if result.clusters and result.launch:
@@ -229,7 +231,10 @@ def _decision(result: Result) -> str:
 
 def why(result: Result, report: ReportRecord) -> str:
     """A sentence or two under the headline."""
-    return advice.finding(result, report.settings["alpha"])
+    sentence = advice.finding(result, report.settings["alpha"])
+    if summaries.tone(result) == "no_evidence":  # which the headline has just said
+        sentence = sentence.removeprefix("No evidence of interference: ")
+    return sentence if result.reason else sentence[:1].upper() + sentence[1:]
 
 
 def reading_line(inputs: Sequence[RampSummary]) -> str:
@@ -238,7 +243,7 @@ def reading_line(inputs: Sequence[RampSummary]) -> str:
         return ""
     read, parts = inputs[0], []
     if read.unit_column:
-        parts.append(f"Unit: {read.unit_column} ({sum(own.units for own in inputs):,}).")
+        parts.append(f"Unit: {read.unit_column}.")
     if labels := sorted({label for own in inputs for label in own.treated_labels}):
         parts.append(f"Treated label: {listing(labels)}.")
     if read.logs:
@@ -246,4 +251,6 @@ def reading_line(inputs: Sequence[RampSummary]) -> str:
             metric.partition("=")[2] if len(read.logs.metrics) == 1 else metric for metric in read.logs.metrics
         ]
         parts.append(f"Metric: {', '.join(definitions)} per {summaries.window_length(read.logs)}.")
+        if read.logs.looks:
+            parts.append(f"This is look {read.logs.looks[0]} of {read.logs.looks[1]}.")
     return " ".join(parts)

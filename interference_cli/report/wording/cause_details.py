@@ -71,10 +71,12 @@ def scale_shift(decomposition: ScaleDecomposition, status: Status, is_nonlinear:
         return "The lift in percent is constant, and the control mean changes in a way that competition cannot cause."
     if decomposition.between_ends is None or is_nonlinear:
         return "The control mean changes between stages too, as it would with a season or a longer stage."
-    change = _percent_change(decomposition.between_ends.observed.estimate)
+    growth = decomposition.between_ends.observed.estimate
+    competition = decomposition.between_ends.under_competition
     return (
-        f"The lift in percent is constant, while the control mean is {change}. Competition could do that, and so "
-        "could a change in demand."
+        "The lift in percent is constant, but the control mean changed. Either units compete and overall demand is "
+        f"{_percent_change(growth - competition)}, or they do not and demand is {_percent_change(growth)}. Check "
+        "which fits your other figures."
     )
 
 

@@ -2,6 +2,7 @@
 
 from interference_cli.report.design_model import DesignRecord, Forecast
 from interference_cli.report.wording.number_formats import number, percentage
+from interference_cli.report.wording.summaries import metric_name
 from interference_cli.report.wording.tables import Grid
 from interference_cli.text import counted
 
@@ -62,10 +63,11 @@ def _margin(value: float | None, forecast: Forecast, report: DesignRecord) -> st
 
 def headline(report: DesignRecord) -> str:
     first = report.results[0]
+    name = metric_name(first.outcome, report.settings, report.inputs)
     if not report.worthwhile:
-        return f"{first.outcome}: clusters help little"
+        return f"{name}: clusters help little"
     margin, days = _margin(first.margin, first, report), counted(report.settings["days"], "day")
-    return f"{first.outcome}: a step of {days} will measure the launch effect to {margin}"
+    return f"{name}: a step of {days} will measure the launch effect to {margin}"
 
 
 def advice(report: DesignRecord) -> str:

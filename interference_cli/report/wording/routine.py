@@ -10,15 +10,19 @@ from interference_cli.text import counted
 _ROUTINE = {
     *("outside_ramp", "outside_windows", "outside_where", "other_kinds", "not_enrolled", "seen_late", "exposure_rows"),
     *("enrolling_window", "whole_stage", "known_buckets", "reshuffled", "planned_step", "clusters", "unseen_members"),
-    *("one_stage", "stages_thinned", "encoding", "skipped_lines", "outside_population", "no_item", "no_peer"),
+    *("one_stage", "stages_thinned", "encoding", "skipped_lines", "outside_population", "self_links"),
 }
 # These are routine up to a share of the rows or units. Beyond it they are a sign of a faulty export.
 _ROUTINE_UP_TO = {
     **dict.fromkeys(("unidentified_rows", "repeated_events", "null_values", "missing_rows", "missing_treatment"), 0.02),
     **dict.fromkeys(("both_arms", "multiple_arms", "other_arms", "unmatched_units", "no_bucket"), 0.02),
-    "unknown_units": 0.25,
+    **dict.fromkeys(("unknown_units", "unmatched_edges", "unknown_peers", "unlinked_events"), 0.25),
     "outside_plan": 0.1,
 }
+
+
+# The rows of these are left out of a graph only, and still count in the metrics.
+_OF_A_GRAPH = ("unmatched_edges", "unknown_peers", "unlinked_events", "self_links")
 
 
 def important(warnings: Sequence[Notice], inputs: Sequence[RampSummary]) -> list[Notice]:
@@ -44,7 +48,7 @@ def _is_routine(notice: Notice, read: RampSummary | None) -> bool:
 def left_out_line(warnings: Sequence[Notice], inputs: Sequence[RampSummary]) -> str:
     """How many rows and units were left out in all. One that several metrics leave out counts once."""
     by_kind: dict[tuple[str | None, str, str | None], list[Notice]] = {}
-    for notice in warnings:
+    for notice in (own for own in warnings if own.code not in _OF_A_GRAPH):
         by_kind.setdefault((notice.ramp, notice.code, None if notice.outcome else notice.message), []).append(notice)
     rows = sum(max(notice.rows_left_out for notice in own) for own in by_kind.values())
     units = sum(max(notice.units_left_out for notice in own) for own in by_kind.values())

@@ -6,11 +6,12 @@ and a text.
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from interference_cli.core.data.summaries import LogSummary
 from interference_cli.core.notice import Notice
-from interference_cli.report.model import VERDICTS_BY_SEVERITY, ReportRecord, Result, Size
+from interference_cli.report.model import VERDICTS_BY_SEVERITY, RampSummary, ReportRecord, Result, Size
 from interference_cli.report.wording.number_formats import number, probability
 from interference_cli.text import counted
 
@@ -97,6 +98,14 @@ def headline(report: ReportRecord) -> tuple[str, str]:
         if counts["not_testable"]:
             sentence += f"; {counts['not_testable']} could not be tested"
     return most_serious, sentence
+
+
+def metric_name(outcome: str, settings: Mapping[str, Any], inputs: Sequence[RampSummary]) -> str:
+    """The metric's name. The default one of logs has none of its own, so it is described."""
+    definitions = {"outcome=count": "count of events", "outcome=sum:value": "sum of value"}
+    if inputs and inputs[0].logs and not settings.get("metric"):
+        return definitions.get(inputs[0].logs.metrics[0], outcome)
+    return outcome
 
 
 def title(result: Result) -> str:

@@ -80,3 +80,13 @@ def test_a_metrics_result_is_the_same_beside_any_other(from_long_file):
         return result.stages, round(result.readout.low, 9), result.p_value
 
     assert revenue(orders="count", basket="sum:value/count", revenue="sum:value") == revenue(revenue="sum:value")
+
+
+def test_a_kind_of_event_is_judged_apart_from_its_table():
+    keywords = logged(units=1500)
+    orders = keywords["events"].filter(GAPS["stale_events"][0]).select("user_id", time, event=pl.lit("order"))
+    events = pl.concat([orders, visits(1500).select("user_id", time, event=pl.lit("view"))])
+    metric = {"orders": "count:order", "views": "count:view"}
+    report = ifx.screen(**keywords | {"events": events}, metric=metric, permutations=39)
+    assert "'orders' stop on 2026-04-08" in message(report, "stale_events")
+    assert (max(means(report, "orders")), max(means(report, "views"))) == ("03-30", "04-06")

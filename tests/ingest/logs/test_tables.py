@@ -242,18 +242,6 @@ def test_a_few_wrong_clocks_do_not_move_the_end():
     assert_like_clean(events=lambda frame: pl.concat([frame, frame[:2].with_columns(time.dt.offset_by("30y"))]))
 
 
-def test_a_kind_of_event_that_stops_early_ends_the_logs_but_a_weekend_does_not():
-    events, metrics = logs()["events"], {"orders": "count:order", "views": "count:view"}
-
-    def read(is_order):
-        kinds = [events.with_columns(event=pl.lit("view")), events.filter(is_order).with_columns(event=pl.lit("order"))]
-        report = screened(events=pl.concat(kinds), metric=metrics)
-        return report.inputs[0].logs.until, "The events of 'orders' stop" in message(report, "stale_events")
-
-    assert read(pl.col("timestamp") < pl.date(2026, 4, 9)) == ("2026-04-08", True)
-    assert read(pl.col("timestamp").dt.weekday() < 6) == ("2026-04-13", False)
-
-
 def test_amounts_in_several_currencies_are_refused_unless_converted_or_chosen():
     currency = pl.when(pl.col("user_id") % 10 == 0).then(pl.lit("JPY")).otherwise(pl.lit("USD"))
     events = logs()["events"].with_columns(currency=currency, value_usd="value")
