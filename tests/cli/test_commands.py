@@ -155,7 +155,8 @@ def test_flags_win_over_the_config_and_its_paths_start_from_its_folder(cli, tmp_
 
 def test_pyproject_is_found_and_named(cli, tmp_path):
     (tmp_path / "pyproject.toml").write_text('[project]\nname = "x"\n[tool.ifx]\npreset = "paper"\n')
-    assert "paper preset" in (run := cli("horizontal", QUIET)).out
+    assert "paper preset" in cli("horizontal", QUIET, "--verbose").out
+    run = cli("horizontal", QUIET)
     assert "Options from pyproject.toml" in run.out
 
 
@@ -251,7 +252,7 @@ def test_colour_and_progress_on_a_terminal():
 
 def test_an_ascii_locale_gets_ascii():
     run = subprocess.run(
-        [*IFX, "horizontal", QUIET], capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
+        [*IFX, "horizontal", QUIET, "--verbose"], capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
     )
     assert b"^ observed" in run.stdout
     assert b"\\u" not in run.stdout

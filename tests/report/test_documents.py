@@ -22,12 +22,12 @@ def without_the_run(text):
 
 def test_save_writes_what_the_command_writes(cli, tmp_path):
     suffixes = ("json", "html", "md", "csv", "txt")
-    cli("screen", RAMP, "--exp", "10,25", *(f"--output=command.{suffix}" for suffix in suffixes))
+    cli("screen", RAMP, "--exp", "10,25", "--verbose", *(f"--output=command.{suffix}" for suffix in suffixes))
     report = ifx.screen(RAMP, exp=[10, 25])
     for suffix in suffixes:
         report.save(f"python.{suffix}")
         ours, theirs = (without_the_run((tmp_path / f"{name}.{suffix}").read_text()) for name in ("python", "command"))
-        assert ours == theirs
+        assert ours == (theirs.partition("\nNext: ")[0] if suffix == "txt" else theirs)
     assert "ifx.screen(data, exp=['10', '25'])" in (tmp_path / "python.md").read_text()
     with pytest.raises(ifx.UsageError, match="must be one of"):
         report.save("report.pdf")

@@ -153,5 +153,6 @@ def test_the_csv_keeps_its_columns_in_order(tmp_path):
     report = ifx.screen(ramp(), permutations=19)
     report.save(tmp_path / "out.csv")
     columns += [size + end for size in ("launch_wide", "spillover_on_controls") for end in ("", "_low", "_high")]
+    columns.append("verdict_label")
     assert (tmp_path / "out.csv").read_text().splitlines()[0].split(",") == columns
     assert report.to_polars().columns == columns

@@ -123,7 +123,7 @@ def test_shards_give_the_same_result(monkeypatch):
     assert vars(sharded.launch) == pytest.approx(vars(whole.launch)) and sharded.p_launch == whole.p_launch
 
 
-def cluster_logs(shares_by_stage, seed=4, clusters=60, size=100):
+def cluster_logs(shares_by_stage, seed=7, clusters=60, size=100):
     """Two weeks before, and a week a stage. Treatment raises orders by 20% and their value by 10%."""
     rng, cluster = np.random.default_rng(seed), np.repeat(np.arange(clusters), size)
     rate, bucket = rng.gamma(2, 1, len(cluster)) * rng.lognormal(0, 0.2, clusters)[cluster], rng.random(len(cluster))

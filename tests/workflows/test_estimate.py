@@ -214,7 +214,7 @@ def test_tests_show_the_same_sizes(command):
 def test_the_large_sample_test_says_what_it_is(cli):
     first, second = (cli("vertical", RAMP, "--edges", EDGES, "--focal", "none", "--seed", n, "--json") for n in (1, 2))
     assert first.json["results"][0]["p_value"] == second.json["results"][0]["p_value"] < 0.001
-    assert "large-sample" in cli("vertical", RAMP, "--edges", EDGES, "--focal", "none").out
+    assert "large-sample" in cli("vertical", RAMP, "--edges", EDGES, "--focal", "none", "--verbose").out
     assert "small_sample" in codes(ifx.vertical(ramp(60), edges=edge_table(60, 200), focal="none"))
 
 

@@ -193,7 +193,7 @@ def test_the_prepared_files_give_the_results_of_the_logs(cli, kind, directed, tm
     options = ["--assignments", "assignments.csv", "--events", "events.csv", f"--{kind}-col", "other"]
     options += ["--schedule", "2026-03-02=10,2026-03-09=25,2026-03-16=50", "--until", "2026-03-23"]
     options += ["--directed"] if directed else []
-    shown = cli("prepare", *options, "--output", "ramp.parquet", "--edges-output", "edges.csv").out
+    shown = cli("prepare", *options, "--output", "ramp.parquet", "--edges-output", "edges.csv", "--verbose").out
     assert "of units have no history" in " ".join(shown.split())
     _, _, *arguments = shlex.split(shown.partition("Next: ")[2])
     from_files, from_logs = (cli("estimate", *own, "--json").json["results"][0] for own in (arguments, options))

@@ -149,9 +149,8 @@ class AssignmentLog:
             inferred = infer_rollout(counts, stages, daily_events)
         return known_rollout(buckets, counts, stages, inferred, self.spec, self.source)
 
-    @property
-    def treated_labels(self) -> tuple[str, ...]:
-        return tuple(sorted(label for label, arm in self.arms.items() if label and arm == Arm.TREATED))
+    def labels_of(self, arm: Arm) -> tuple[str, ...]:
+        return tuple(sorted(label for label, own in self.arms.items() if label and own == arm))
 
     @property
     def has_controls(self) -> bool:
@@ -209,7 +208,7 @@ class AssignmentLog:
             raise InputError(
                 "missing_days",
                 f"{finding} The arms of those visits are unknown, which would shrink the effect. Export the missing "
-                "days, or stop before them with --until.",
+                "days, or leave out their stage with --exp or --until.",
             )
         return [Notice("silent_days", f"{finding} Check the export.")]
 

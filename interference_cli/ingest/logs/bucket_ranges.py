@@ -5,6 +5,7 @@ range in between. Its place is the one that the fewest logged units contradict. 
 stage, whatever rows the log lacks.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Literal
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from interference_cli.core.arrays import Bools, Floats, Ints
 from interference_cli.ingest.logs.hashes import BUCKET_COUNT
-from interference_cli.ingest.logs.histories import AssignmentHistories
+from interference_cli.ingest.logs.histories import CONTROL, FIRST_DAY, MIDDLE, TREATED, AssignmentHistories
 from interference_cli.ingest.logs.unit_buckets import UnitBuckets
 
 # Who is analysed: the units in the log, those with an event before the ramp, or those with a row of attributes.
@@ -21,6 +22,9 @@ Population = Literal["logged", "active_before", "listed"]
 _PERCENT = BUCKET_COUNT // 100
 _MAX_CONTRADICTED = 0.1  # of a stage's treated units, for stale caches and defaults logged before the flags load
 _WIDTH_TOLERANCE = 0.005  # of the treated units: a range of another width may explain this many more
+_MAX_TREATED_OUTSIDE = 0.01  # of the treated units. A default or a stale flag does not treat a control
+_MAX_LATE_SWITCHES = 0.03  # how many more of the newly treated may have a control's row than of the others
+_MIN_ON_FIRST_DAY = 0.2  # of the newly treated units that a step's first day should have, going by the other units
 _CHANCE_UNITS = 4  # so few contradictions are never held against a range
 _EXTRA_BUCKETS = (0, 1, 10)  # a rule may include its upper bound, which on some platforms is ten of our buckets
 _UNITS_TO_FILL = 15  # where each percent of a range should have this many units, chance leaves none of them empty
@@ -34,7 +38,11 @@ class BucketCounts:
     Attributes
     ----------
     controls, treated, new_units : (hashes, stages, buckets)
-        The units seen in each arm, and those of any arm that no earlier stage saw.
+        The units that count in each arm, and those of any arm that no earlier stage saw.
+    ever_control, ever_treated : (hashes, stages, buckets)
+        The units with any row in each arm, away from the stage's first and last day.
+    on_first_day : (hashes, stages, buckets)
+        The units with any row on that first day.
     active_before, listed : (hashes, buckets)
         The units of the two populations that do not come from the log.
     """
@@ -42,6 +50,9 @@ class BucketCounts:
     controls: Ints
     treated: Ints
     new_units: Ints
+    ever_control: Ints
+    ever_treated: Ints
+    on_first_day: Ints
     active_before: Ints
     listed: Ints
 
@@ -76,11 +87,15 @@ def count_buckets(histories: AssignmentHistories, units: UnitBuckets) -> BucketC
 
     logged, is_seen = units.of(histories.keys), histories.flags > 0
     controls, treated = histories.arms().swapaxes(0, 1)
+    by_arm = histories.periods(CONTROL), histories.periods(TREATED)
     populations = histograms(units.buckets, np.array([units.is_active_before, units.is_listed]))
     return BucketCounts(
         histograms(logged, controls),
         histograms(logged, treated),
         histograms(logged, is_seen & (is_seen.cumsum(axis=0) == 1)),
+        histograms(logged, by_arm[CONTROL] & MIDDLE > 0),
+        histograms(logged, by_arm[TREATED] & MIDDLE > 0),
+        histograms(logged, (by_arm[CONTROL] | by_arm[TREATED]) & FIRST_DAY > 0),
         *populations.swapaxes(0, 1),
     )
 
@@ -93,11 +108,20 @@ def fit_ranges(counts: BucketCounts, shares: Floats) -> TreatedRanges | None:
             earlier = [own for own in ranges if 0 < own[1] < BUCKET_COUNT]
             ranges.append(_best_range(controls[stage], treated[stage], round(share * BUCKET_COUNT), earlier[-1:]))
         fitted = TreatedRanges(number, *np.array(ranges, dtype=np.int32).T)
-        mixed = np.flatnonzero((shares > 0) & (shares < 1))  # the other stages say nothing about a hash
+        mixed = np.flatnonzero((shares > 0) & (shares < 1)).tolist()  # the other stages say nothing about a hash
         mask = fitted.mask
-        if treated[mixed].any() and all(_fits(controls[n], treated[n], mask[: n + 1]) for n in mixed):
+        if treated[mixed].any() and all(
+            _fits(controls[n], treated[n], mask[: n + 1]) and _is_on_time(counts, number, n, mask) for n in mixed
+        ):
             return fitted
     return None
+
+
+def observed_widths(counts: BucketCounts) -> Iterator[Floats]:
+    """Under each hash, the whole percentage of the buckets that each stage's treated units span, as a share."""
+    for controls, treated in zip(counts.controls, counts.treated, strict=True):
+        ranges = map(_free_range, controls, treated)
+        yield np.array([round((stop - start) / _PERCENT) / 100 for start, stop, _ in ranges])
 
 
 def logs_every_bucket(counts: BucketCounts, ranges: TreatedRanges) -> bool:
@@ -182,3 +206,27 @@ def _fits(controls: Ints, treated: Ints, is_treated: Bools) -> bool:
     history = np.unique(was_treated, axis=1, return_inverse=True)[1].ravel()
     groups = [by_percent[history == own] for own in np.unique(history[was_treated[-1]])]
     return all(group.mean() < _UNITS_TO_FILL or group.all() for group in groups)
+
+
+def _is_on_time(counts: BucketCounts, number: int, stage: int, is_treated: Bools) -> bool:
+    """Whether a stage's range held from its first day to its last, under the hash of this `number`.
+
+    After a step that the schedule lacks or dates too late, units outside the range are treated. If it dates one too
+    early, the buckets that it adds still have controls' rows, or in a log of the treated alone have none at first.
+    """
+    seen = (counts.controls + counts.treated)[number, stage]
+    inside = is_treated[stage]
+    if counts.ever_treated[number, stage, ~inside].sum() > _MAX_TREATED_OUTSIDE * seen[inside].sum() + _CHANCE_UNITS:
+        return False
+    if stage == 0:
+        return True
+    added, kept = inside & ~is_treated[stage - 1], inside & is_treated[stage - 1]
+
+    def observed_and_expected(units: Ints, others: Bools) -> tuple[float, float]:
+        return units[added].sum(), seen[added].sum() * units[others].sum() / max(seen[others].sum(), 1)
+
+    late, expected = observed_and_expected(counts.ever_control[number, stage], kept)
+    if late > expected + _CHANCE_UNITS * (1 + 2 * expected) ** 0.5 + _MAX_LATE_SWITCHES * seen[added].sum():
+        return False
+    prompt, expected = observed_and_expected(counts.on_first_day[number, stage], ~added)
+    return bool(expected < _UNITS_TO_FILL or prompt >= _MIN_ON_FIRST_DAY * expected)

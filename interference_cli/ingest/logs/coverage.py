@@ -4,6 +4,7 @@ A day without its events would count as one on which nobody did anything, and sh
 and each kind of event is judged on its own, against the same weekday of the weeks around it.
 """
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -23,7 +24,9 @@ from interference_cli.options.metrics import Metric, inputs_of
 from interference_cli.text import listing
 
 _MIN_MISSING_EVENTS = 100  # a run of quiet days is a gap if it would usually hold this many
-_OUTAGE_SHARE = 0.2  # a day between two usual ones is quiet with less than this share of their events
+_OUTAGE_SHARE = 0.2  # a day is quiet with less than this share of the usual events
+_MIN_STREAM_SHARE = 0.1  # of a metric's events: a smaller table or kind, or one on under half the days, cuts nothing
+_MIN_ACTIVE_DAYS = 0.4  # events on a smaller share of the days, such as monthly invoices, have no usual level
 _CHANCE_SDS = 3  # Poisson standard deviations by which the other tables may grow without having taken over
 
 
@@ -99,22 +102,23 @@ def gap_notices(coverage: Coverage, metrics: Sequence[str], ramp: Window, is_cut
 
 def _input_coverage(name: str, tallies: Sequence[LogTally], spec: LogSpec) -> Coverage:
     """The coverage of one `Aggregation.input_name`: that of the tables that have it, less its own gaps."""
-    slots_by_table = defaultdict(list)
+    streams = defaultdict(list)  # each of one table and one kind
     for tally in tallies:
-        if name in tally.slots_by_input:
-            slots_by_table[tally.file].append(tally.slots_by_input[name])
-    tallies = [tally for tally in tallies if tally.file in slots_by_table]
+        for kind, slots in tally.slots_by_input.get(name, {}).items():
+            streams[_table_of(tally.file), kind].append(slots)
+    tables = {table for table, _ in streams}
+    tallies = [tally for tally in tallies if _table_of(tally.file) in tables]
     days = timeline.rows_by_day((tally.slots for tally in tallies), spec.zone)
     (first, last), until = timeline.covered_days(days), complete_until(days, spec)
 
     dates = [first + n * DAY for n in range((min(until.date(), last) - first).days)]
     bounds = timeline.seconds(midnight(day, spec.zone) for day in (*dates, first + len(dates) * DAY))
-    counts = np.array([_daily_counts(np.hstack(slots), bounds) for slots in slots_by_table.values()])
-    is_missing, total = np.zeros(len(dates), dtype=bool), counts.sum(axis=0)
-    for own in counts[counts.sum(axis=1) >= _MIN_MISSING_EVENTS]:
-        is_missing |= _missing_days(own, total - own)
-    if len(counts) > 1:
-        is_missing |= _missing_days(total, np.zeros_like(total))
+    counts = np.array([_daily_counts(np.hstack(slots), bounds) for slots in streams.values()])
+    total = counts.sum(axis=0)
+    is_missing = _missing_days(total, np.zeros_like(total))
+    for own in counts if len(counts) > 1 else ():
+        if own.sum() >= _MIN_STREAM_SHARE * total.sum() and np.count_nonzero(own) > np.count_nonzero(total) / 2:
+            is_missing |= _missing_days(own, total - own)
     if len(present := np.flatnonzero(~is_missing)):
         if is_missing[0]:
             first = dates[present[0]]
@@ -129,27 +133,39 @@ def _daily_counts(slots: Ints, bounds: Ints) -> Floats:
     return np.bincount(day, slots[1], len(bounds) + 1)[1:-1].astype(np.float64)
 
 
-def _missing_days(own: Floats, others: Floats) -> Bools:
-    """The days on which one table lacks its usual events, and the `others` have not taken them over.
+def _table_of(file: str) -> str:
+    """A file's path without its numbers and dates, which the parts of one table then share."""
+    return file if file.startswith("table ") else re.sub(r"[^\W_]*\d[^\W_]*", "", file)
 
-    Tables that take over from each other are the parts of one export, such as a file for each month.
+
+def _missing_days(own: Floats, others: Floats) -> Bools:
+    """The days on which a stream lacks its usual events, and the `others` have not taken them over.
+
+    One that takes over from another is its continuation, as when a kind of event is renamed.
     """
-    days = np.arange(len(own))
-    before, after = _usual_day(own), (len(own) - 1 - _usual_day(own[::-1]))[::-1]
+    active = np.flatnonzero(own)
+    if len(active) == 0 or len(active) < _MIN_ACTIVE_DAYS * (active[-1] - active[0] + 1):
+        return np.zeros(len(own), dtype=bool)
+    before, after = _usual_days(own), (len(own) - 1 - _usual_days(own[::-1]))[::-1]
     has_before, has_after = before >= 0, after < len(own)
-    usual_day = np.where(has_before, before, np.where(has_after, after, days))
-    is_between = has_before & has_after
-    usual_day = np.where(is_between & (own[after % len(own)] < own[before]), after, usual_day)
+    usual_day = np.where(has_before, before, np.where(has_after, after, np.arange(len(own))))
+    usual_day = np.where(has_after & (own[after % len(own)] < own[usual_day]), after, usual_day)
     usual = own[usual_day]
     taken_over = np.maximum(others - others[usual_day] - _CHANCE_SDS * np.sqrt(others + others[usual_day]), 0)
-    is_quiet = ((own == 0) | is_between) & (own + taken_over <= _OUTAGE_SHARE * usual)
+    # Few events at the start are no gap, since an export may hold only those of the units enrolled so far.
+    is_quiet = ((own == 0) | has_before) & (own + taken_over <= _OUTAGE_SHARE * usual)
     run = np.cumsum(~is_quiet)
     return np.asarray(is_quiet & (np.bincount(run, usual * is_quiet)[run] >= _MIN_MISSING_EVENTS))
 
 
-def _usual_day(counts: Floats) -> Ints:
-    """For each day, the last earlier one of the same weekday that has events, or -1."""
-    latest = np.where(counts > 0, np.arange(len(counts)), -1)
+def _usual_days(counts: Floats) -> Ints:
+    """For each day, an earlier one of its weekday that was not quiet, or -1. Of the last two it is the less busy."""
+    usual = np.full(len(counts), -1)
     for weekday in range(WEEK.days):
-        latest[weekday :: WEEK.days] = np.maximum.accumulate(latest[weekday :: WEEK.days])
-    return np.append(np.full(WEEK.days, -1), latest)[: len(counts)]
+        recent: list[int] = []
+        for day in range(weekday, len(counts), WEEK.days):
+            if recent:
+                usual[day] = min(recent[-2:], key=counts.__getitem__)
+            if counts[day] > (_OUTAGE_SHARE * counts[usual[day]] if recent else 0):
+                recent.append(day)
+    return usual

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from interference_cli.core.arrays import Ints
+from interference_cli.core.arrays import Floats, Ints
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError
 from interference_cli.ingest.logs import bucket_ranges
@@ -19,7 +19,9 @@ from interference_cli.text import counted
 
 _MIN_POPULATION = 0.1  # of the logged units; fewer before the ramp are stray events, and no export of that time
 _THIRD_ARM_ONE_IN = 50
-_ROUND_ALLOCATION = 0.05  # an allocation that only the log gives is tried as the nearest multiple of this, and of 1%
+# Relative errors in traffic: from an allocation that is rounded to a whole percent, and from one that shares gave.
+_ROUNDING = 0.05
+_SHARE_NOISE = 0.2
 
 
 def known_rollout(
@@ -58,11 +60,25 @@ def known_rollout(
             ranges, notice = _with_unlogged_population(buckets, ranges, source)
             notices.append(notice)
         return replace(scheduled, treated_ranges=ranges), notices
-    if inferred and inferred.ramps_traffic:  # one hash may enrol the units, and another give their arms
-        for step in (_ROUND_ALLOCATION, 0.01):
-            if ranges := bucket_ranges.fit_ranges(buckets, np.round(inferred.allocations / step) * step):
-                return replace(inferred, treated_ranges=ranges), [_confirmation(buckets, ranges, spec)]
-    raise _misfit_error(buckets, stages, spec, source)
+    # One hash may enrol the units, and another give their arms. Then the ranges are as wide as the allocations.
+    for allocations in bucket_ranges.observed_widths(buckets):
+        rollout = _with_allocations(allocations, scheduled, inferred)
+        ranges = bucket_ranges.fit_ranges(buckets, allocations) if rollout else None
+        if rollout and ranges and bucket_ranges.logs_every_bucket(buckets, ranges):
+            return replace(rollout, treated_ranges=ranges), [_confirmation(buckets, ranges, spec)]
+    raise _misfit_error(buckets, stages, inferred, spec, source)
+
+
+def _with_allocations(allocations: Floats, scheduled: Rollout, inferred: Rollout | None) -> Rollout | None:
+    """The rollout with these allocations, if its traffic is the same in all stages, or is what the shares gave."""
+    if not allocations.all():
+        return None
+    traffic = scheduled.allocations / allocations
+    if inferred and inferred.ramps_traffic and np.allclose(traffic, inferred.traffic, rtol=_SHARE_NOISE):
+        return replace(inferred, allocations=allocations, traffic=np.minimum(traffic, 1))
+    if traffic.max() < 1 and np.allclose(traffic, traffic[-1], rtol=_ROUNDING):
+        return replace(scheduled, allocations=allocations, traffic=np.full(len(traffic), traffic[-1]))
+    return None
 
 
 def _option_of(spec: LogSpec) -> str:
@@ -120,7 +136,9 @@ def _with_unlogged_population(
     )
 
 
-def _misfit_error(buckets: BucketCounts, stages: Sequence[ScheduledStage], spec: LogSpec, source: str) -> Exception:
+def _misfit_error(
+    buckets: BucketCounts, stages: Sequence[ScheduledStage], inferred: Rollout | None, spec: LogSpec, source: str
+) -> Exception:
     """The schedule is at fault if the treated units lie in ranges of other widths. Otherwise the seed is."""
     mixed = np.flatnonzero([stage.has_both_arms for stage in stages])
     observed = bucket_ranges.observed_ranges(buckets, mixed)
@@ -130,14 +148,18 @@ def _misfit_error(buckets: BucketCounts, stages: Sequence[ScheduledStage], spec:
             for stage, start, stop in observed
         )
         return ScheduleMismatchError(
-            f"under {_option_of(spec)}, the treated buckets are mostly {spans}. Sticky bucketing, a new seed or "
-            "several ranges would also fail this check"
+            f"under {_option_of(spec)}, the treated buckets are mostly {spans}. A misdated step, sticky bucketing, "
+            "a new seed, or a log of one variant alone would also fail this check"
         )
     fix = (
         "Check the seed, and that --unit-col is the id that the platform hashed, spelled as it was then."
         if spec.bucketing
         else "Check that the column holds this test's buckets, from 0 to 100 and not from 0 to 1."
     )
+    if inferred and not inferred.imputes_arms:
+        fix += (
+            " An arm that is made of several ranges fails too. No unit changes arm here, so the option is not needed."
+        )
     return InputError(
         "bucket_mismatch",
         f"{source}: {_option_of(spec)} does not fit the log: no range of buckets holds the treated. {fix}",

@@ -54,6 +54,7 @@ from interference_cli.ingest.logs.windows import (
 )
 from interference_cli.ingest.plans.format import Plan
 from interference_cli.ingest.plans.steps import with_logged_step
+from interference_cli.ingest.ramp.arms import Arm
 from interference_cli.ingest.ramp.loading import (
     EarlierMeans,
     Ramp,
@@ -138,6 +139,8 @@ def load_logs(
             if error.code not in DOUBTFUL_CODES:
                 raise
             failure = error
+            if plan and error.code == "sticky_assignment":  # far likelier than that
+                failure = planned.mismatch_error("its units do not switch as the schedule says", plan, log.source)
 
     def reread(own: LogSpec) -> AssignmentLog:
         return AssignmentLog.read(log.scan.layouts, own, runner)
@@ -426,7 +429,7 @@ def _as_ramp(
         traffic=_traffic_percentages(panel_spec.rollout, panels.windows),
         logs=summary,
         id_tables=id_tables,
-        treated_labels=log.treated_labels if log else (),
+        treated_labels=log.labels_of(Arm.TREATED) if log else (),
         earlier=panels.earlier,
     )
 

@@ -64,7 +64,7 @@ def stages_up_to_plan(
     ]
 
 
-def mismatch_error(finding: Exception, plan: Plan, source: str) -> InputError:
+def mismatch_error(finding: Exception | str, plan: Plan, source: str) -> InputError:
     return InputError(
         "plan_mismatch",
         f"{source}: without the units that {plan.name} forces, the log contradicts --schedule: {finding}. Check that "

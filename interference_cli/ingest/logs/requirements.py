@@ -48,6 +48,7 @@ _MAX_BIAS = 0.005  # of the control mean: what unlogged visits may add to the li
 _THIRD_ARM_ONE_IN = 50  # a rollout is refused if more than 1 control in this many moves to a third arm
 _MAX_EXCLUSION_GAP = 0.01  # between the arms' shares of units left out. A smaller gap gives a warning
 _MAX_IN_BOTH_ARMS = 0.1  # of all units, even if the arms lose them alike
+_MAX_UNLOGGED = 0.05  # of the events; more of units without a row in their stage are worth a warning
 _MIN_LATER_EVENTS = 0.4  # of the enrolled units' events: those in the windows that count the unit
 # Why units are left out, and what to do if that depends on their arm.
 _EXCLUSIONS = {
@@ -145,6 +146,13 @@ def trust_notices(
     notices = _exclusion_notices(panel, source)
     if rollout.imputes_arms:
         _require_logged_visits(counts, panel, rollout, stages, source)
+        if (unlogged := panel.unlogged_events.sum() / max(panel.events.sum(), 1)) > _MAX_UNLOGGED:
+            message = (
+                f"{unlogged:.0%} of the later events are of units with no exposure in that stage. That is fine if the "
+                "flag is on only some pages. If exposures are sampled or partly de-duplicated, the lift is biased: use "
+                "--bucketing or --bucket-col."
+            )
+            notices.append(Notice("unlogged_activity", message))
     of_enrolled = tally["in_windows"] + tally["before_enrolled"]
     _require_unenrolled_events(of_enrolled / (of_enrolled + tally["unknown_in_windows"]), counts, rollout, stages)
     share = tally["in_windows"] / (of_enrolled + tally["unknown_in_windows"])
@@ -175,12 +183,14 @@ def _require_logged_visits(
         if rollout.allocations[earlier] != rollout.allocations[later] and not rollout.is_rerandomised_at(later)
     ]
     switch_early = _standard_score([step.returns for step in steps]) > _DEDUPLICATION_SDS
+    surplus = sum(step.switched - step.returned * step.share * (1 + _SCHEDULE_ROUNDING / step.change) for step in steps)
+    too_many_switch = surplus > _DEDUPLICATION_SDS * math.sqrt(sum(step.variance for step in steps)) + 1
     # Treatment could change the events before a late row too, but would not all but remove them.
     prompt, delayed = sum((step.delays for step in steps), np.zeros((2, 2)))
     stay_late = _standard_score([step.delays for step in steps]) > _DEDUPLICATION_SDS
     stay_late &= 2 * delayed[0] * prompt[1] < delayed[1] * prompt[0]
     for step in steps:
-        has_sign = step.lacks_stays or step.excess() > 0 or switch_early or stay_late
+        has_sign = step.lacks_stays or step.excess() > 0 or too_many_switch or switch_early or stay_late
         if has_sign and step.largest_bias > _MAX_BIAS:
             raise _deduplication_error(step, stages[step.later], source)
     for step in steps:
@@ -247,16 +257,17 @@ class _Step:
         self.arm, self.share = rollout.switching(earlier, later)
         self.change = abs(self.allocation - rollout.allocations[earlier])
         self.stayed, self.switched = (int(counts.transitions[later, self.arm, arm]) for arm in (self.arm, 1 - self.arm))
+        self.returned = self.stayed + self.switched
+        self.variance = self.returned * self.share * (1 - self.share)  # of the number that switched
         self.returns, self.delays = counts.returns[later, self.arm], panel.delays[later, self.arm]
         self.lacks_stays = counts.lacks_repeat_rows(later, self.arm)
 
     def excess(self, is_lenient: bool = True) -> int:
         """Whether too many switched (1), too few (-1) or neither. Chance is always allowed for."""
-        units = self.stayed + self.switched
-        margin = CHANCE_SDS * math.sqrt(units * self.share * (1 - self.share)) + 1
+        margin = CHANCE_SDS * math.sqrt(self.variance) + 1
         if is_lenient:
-            margin += units * self.share * (_STALE_SWITCHES + _SCHEDULE_ROUNDING / self.change)
-        difference = self.switched - units * self.share
+            margin += self.returned * self.share * (_STALE_SWITCHES + _SCHEDULE_ROUNDING / self.change)
+        difference = self.switched - self.returned * self.share
         return 0 if abs(difference) <= margin else 1 if difference > 0 else -1
 
     @property
@@ -308,7 +319,7 @@ def _sticky_error(step: _Step, stage: ScheduledStage, source: str) -> InputError
     return InputError(
         "sticky_assignment",
         f"{source}: units keep their arm at {label_of(stage.start)}, as under sticky bucketing: "
-        f"{step.switched / (step.stayed + step.switched):.1%} of those that came back switched, where the step should "
+        f"{step.switched / step.returned:.1%} of those that came back switched, where the step should "
         f"move {step.share:.1%}. The arms then differ in when their units arrived, and cannot be compared. Only the "
         "first stage is an A/B test: give its step alone in --schedule, and its end as --until.",
     )

@@ -148,7 +148,7 @@ def test_a_default_logged_first_counts_as_assigned():
     [
         ("lowest", {"schedule": "2026-03-02=10,2026-03-16=27,2026-03-30=50"}, "to 25.0 from 2026-03-16, against 27%"),
         ("treated only", {"schedule": "2026-03-02=10,2026-03-16=30,2026-03-30=50"}, "against 30%"),
-        ("sticky", {}, "Sticky bucketing"),
+        ("sticky", {}, "sticky bucketing"),
         ("lowest", {"attributes": visits().select("user_id", slot="bucket").unique()}, "from 0 to 100 and not"),
         ("lowest", {"attributes": visits().select("user_id", slot=1000 * pl.col("bucket"))}, "no bucket from 0 to 100"),
     ],
@@ -156,3 +156,26 @@ def test_a_default_logged_first_counts_as_assigned():
 def test_buckets_that_do_not_fit_are_refused(arms, change, finding):
     with pytest.raises(ifx.InputError, match=finding):
         prepared(**logged(arms, with_buckets=True) | change)
+
+
+@pytest.mark.parametrize("arms", ["lowest", "treated only"])
+@pytest.mark.parametrize("memory", ["none", "forever"])
+@pytest.mark.parametrize(
+    "schedule",
+    ["2026-03-02=10,2026-03-16=25", "2026-03-02=10,2026-03-30=50", "2026-03-02=10,2026-03-16=25,2026-03-23=50"],
+)
+def test_buckets_do_not_excuse_a_missing_or_misdated_step(arms, memory, schedule):
+    with pytest.raises(ifx.InputError, match="contradicts `schedule`"):
+        prepared(**logged(arms, memory, with_buckets=True) | {"schedule": schedule})
+
+
+def test_variants_inside_a_partial_rollout():
+    keywords = logged(memory="forever", with_buckets=True)
+    enrolled = visits().filter(pl.col("other_bucket") < 0.8)
+    keywords["assignments"] = keywords["assignments"].join(enrolled, "user_id", "semi")
+    frame = prepared(**keywords | {"schedule": "2026-03-02=8,2026-03-16=20,2026-03-30=40"})
+    last = frame.filter(pl.col("experiment") == "2026-04-06").join(
+        keywords["attributes"], left_on="unit", right_on="user_id"
+    )
+    assert last["treatment"].cast(pl.Boolean).equals(last["slot"] < 50)
+    assert set(frame["ifx_traffic"]) == {80}

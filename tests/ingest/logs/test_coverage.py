@@ -90,3 +90,23 @@ def test_a_kind_of_event_is_judged_apart_from_its_table():
     report = ifx.screen(**keywords | {"events": events}, metric=metric, permutations=39)
     assert "'orders' stop on 2026-04-08" in message(report, "stale_events")
     assert (max(means(report, "orders")), max(means(report, "views"))) == ("03-30", "04-06")
+
+
+def test_part_files_and_side_tables_are_no_gaps(tmp_path):
+    keywords = logged(units=3000)
+    events, whole = keywords["events"], means(ifx.screen(**keywords, permutations=19), "outcome")
+    parts = {
+        f"part-{month}-{part}": own for (month, part), own in events.group_by(time.dt.month(), pl.col("user_id") % 8)
+    }
+    is_campaign = time.is_between(date(2026, 3, 9), date(2026, 3, 16)) & (pl.col("user_id") % 2 == 0)
+    for frames in (parts, {"orders": events.filter(~is_campaign), "campaign": events.filter(is_campaign)}):
+        report = ifx.screen(**keywords | {"events": tables(tmp_path, **frames)}, permutations=19)
+        assert means(report, "outcome") == pytest.approx(whole)
+
+
+@pytest.mark.parametrize("survives", [pl.col("user_id") % 30 == 0, pl.col("event") == "web"], ids=["a few", "one kind"])
+def test_events_that_dwindle_are_stale(survives):
+    keywords = logged(units=3000)
+    kind = pl.when(pl.col("user_id") % 2 == 0).then(pl.lit("web")).otherwise(pl.lit("app"))
+    events = keywords["events"].with_columns(event=kind).filter(GAPS["stale_events"][0] | survives)
+    assert "2026-04-08" in message(ifx.screen(**keywords | {"events": events}, permutations=19), "stale_events")

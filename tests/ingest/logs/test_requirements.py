@@ -113,3 +113,19 @@ def test_advice_is_never_refused_in_turn(arms, memory, schedule, units):
     except ifx.IfxError as error:
         for advice in re.findall('schedule="([^"]+)"', error.message):
             assert prepared(**keywords | {"schedule": advice}).height
+
+
+def test_an_index_that_reverses_the_arms_is_not_taken_silently():
+    keywords = logged(units=3000)
+    reversed_arms = keywords["assignments"].select(
+        "user_id", time, variation=1 - pl.col("variation_id"), value="variation_id"
+    )
+    assert "'variation'" in refusal(**keywords | {"assignments": reversed_arms}).message
+    assert "arms swapped" in refusal(**keywords | {"assignments": reversed_arms.drop("value")}).message
+
+
+def test_sampled_exposures_get_a_warning():
+    keywords = logged(units=3000)
+    assert "unlogged_activity" not in codes(ifx.screen(**keywords, permutations=19))
+    sampled = keywords["assignments"].sample(fraction=0.3, seed=0)
+    assert "unlogged_activity" in codes(ifx.screen(**keywords | {"assignments": sampled}, permutations=19))

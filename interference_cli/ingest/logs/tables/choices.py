@@ -6,11 +6,20 @@ The first name in order of preference stands, unless its column has blanks that 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
+import polars as pl
+
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError
 from interference_cli.ingest.logs.spec import LogSpec
 from interference_cli.ingest.logs.tables.finder import ColumnFinder, alternative_names
-from interference_cli.ingest.logs.tables.names import ARMS, FLAG_STATES, NOT_ENROLLED, POSTHOG_ARM, SWITCHED_OFF
+from interference_cli.ingest.logs.tables.names import (
+    ARMS,
+    FLAG_STATES,
+    NOT_ENROLLED,
+    POSTHOG_ARM,
+    SERVED_VALUES,
+    SWITCHED_OFF,
+)
 from interference_cli.ingest.logs.tables.survey import Filters, Labels, TimeReading, label_counts, survey, time_counts
 from interference_cli.ingest.ramp.arms import comparable_arms, looks_treated
 from interference_cli.ingest.values.numbers import FALSE_WORDS
@@ -47,6 +56,12 @@ def choose_arms(
         is_posthog = POSTHOG_ARM in found.values() and next(iter(found)) not in table.columns
         ranked = sorted(found.items(), key=lambda item: item[1] in FLAG_STATES)
         candidates[table] = [column for column, name in ranked if not is_posthog or name == POSTHOG_ARM]
+        if (
+            not given
+            and (served := table.top_level(*SERVED_VALUES))
+            and _holds_true_and_false(table.sample.get(served))
+        ):
+            candidates[table].append(served)
     chosen: dict[ColumnFinder, str] = {}
     for names, group in _alike(candidates).items():
         arm, source = names[0], group[0].source.name
@@ -59,6 +74,13 @@ def choose_arms(
             notices.append(Notice("column_guessed", f"{message} If that is wrong, use --treatment-col."))
         chosen |= dict.fromkeys(group, arm)
     return chosen
+
+
+def _holds_true_and_false(values: pl.Series | None) -> bool:
+    if values is None or values.dtype not in (pl.Boolean, pl.String):
+        return False
+    labels = {*values.drop_nulls().cast(pl.String).str.to_lowercase().unique()} - {""}
+    return bool(labels) and labels <= {"true", "false"}
 
 
 def _arm_column(names: Sequence[str], counts: Counter[Labels], named: set[str], source: str) -> str:

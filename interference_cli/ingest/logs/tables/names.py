@@ -11,11 +11,11 @@ UNITS = (
     *DECLARED_UNITS,
     *(name for name in USUAL_NAMES["unit"] if name not in DECLARED_UNITS),
     *("subject", "distinct_id", "stable_id", "anonymous_id", "device_id", "user_pseudo_id", "domain_userid"),
-    *("anon_id", "cookie_id", "context_key", "user_key", "targeting_key"),
+    *("anon_id", "cookie_id", "context_key", "user_key", "targeting_key", "context_keys_user"),
 )
 TIMES = (
     *("timestamp", "first_exposure_utc", "time", "event_time", "event_timestamp", "ts", "assigned_at", "exposed_at"),
-    *("occurred_at", "happened_at", "created_at", "datetime", "derived_tstamp", "collector_tstamp"),
+    *("occurred_at", "happened_at", "created_at", "datetime", "creation_date", "derived_tstamp", "collector_tstamp"),
     *("event_date", "date", "day"),
 )
 POSTHOG_ARM = "$feature_flag_response"
@@ -25,6 +25,7 @@ ARMS = (
     *("variation_key", "variation_name", "group_name", "variant_key", "experiment_variant"),
 )
 FLAG_STATES = ("enabled", "is_enabled", "feature_enabled", "gate_value")  # the arm of a rollout without variants
+SERVED_VALUES = ("variation_value", "flag_value", "value")  # beside an index, these may show that 0 is "true"
 EXPERIMENTS = (
     *("experiment_id", "experiment", "experiment_key", "experiment_name", "test_id", "test", "test_name", "test_key"),
     *("ab_test", "ab_test_id", "ab_test_name", "exp_id", "exp_name"),

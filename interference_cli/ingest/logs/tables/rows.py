@@ -29,6 +29,7 @@ from interference_cli.scale.batches import Batch, Rows
 SLOT_SECONDS = 900  # rows are counted by quarters of an hour, because every zone's days begin on one
 IS_COUNTED = "is_counted"  # a column of the events' batches; see `event_batch`
 _MAX_KINDS = 10_000  # of one chunk that are checked for exposures; a column with more holds something else
+_MAX_KINDS_APART = 60  # more kinds of event in a chunk are searched for gaps together
 _MAX_LABELS_LISTED = 30  # by one chunk, for a message
 
 
@@ -51,7 +52,7 @@ class LogTally(ChunkSummary):
     slots : (2, slots)
         The numbers of the slots of `SLOT_SECONDS` that have rows, and how many each has.
     slots_by_input
-        The same for the events that each `Aggregation.input_name` reads.
+        The same for the events that each `Aggregation.input_name` reads, by their kind if it reads several.
     currencies
         By a column of money: some currencies of the events that it was read from, each with the column that names it.
     has_time_of_day
@@ -69,7 +70,7 @@ class LogTally(ChunkSummary):
 
     rows: int = 0
     slots: Ints = field(default_factory=lambda: np.empty((2, 0), dtype=np.int64))
-    slots_by_input: dict[str, Ints] = field(default_factory=dict)
+    slots_by_input: dict[str, dict[str | None, Ints]] = field(default_factory=dict)
     currencies: dict[str, dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
     has_time_of_day: bool = False
     tests: set[str] = field(default_factory=set)
@@ -186,7 +187,7 @@ def event_batch(
                 matches, skipped = matches & ~exposures, skipped | exposures
         used |= matches
         if matches.any():
-            tally.slots_by_input[name] = tally.slots if matches.all() else _slot_counts(columns["time"][matches])
+            tally.slots_by_input[name] = _slots_by_kind(layout, chunk.frame, columns["time"], matches, tally)
         if aggregation.column is not None:
             columns[name] = _column_values(layout, chunk, aggregation, matches, tally)
             continue
@@ -209,6 +210,18 @@ def event_batch(
         tally.remarks["other_kinds"] += int(np.count_nonzero(~used & ~skipped))
         columns = {name: values[used] for name, values in columns.items()}
     return Batch.of(Rows(columns, None)), tally
+
+
+def _slots_by_kind(
+    layout: EventLayout, frame: pl.DataFrame, times: Ints, matches: Bools, tally: LogTally
+) -> dict[str | None, Ints]:
+    """The matching rows in the form of `LogTally.slots`, for each kind if a metric names none and they are few."""
+    if layout.usual_kinds and is_plain(values := frame[layout.usual_kinds[0]]):
+        codes, kinds = label_codes(values, _MAX_KINDS_APART)
+        if codes is not None:
+            by_kind = ((kind, times[matches & (codes == code)]) for code, kind in enumerate(kinds))
+            return {kind: _slot_counts(own) for kind, own in by_kind if len(own)}
+    return {None: tally.slots if matches.all() else _slot_counts(times[matches])}
 
 
 def _exposure_rows(layout: EventLayout, frame: pl.DataFrame) -> tuple[Bools, Bools]:
