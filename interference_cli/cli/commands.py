@@ -23,7 +23,7 @@ app.add_typer(simulate, name="simulate", help="Make sample data, study power, or
 
 # Each command's examples run in an empty folder, in order, so the first makes the data for the others.
 _MAKE_RAMP = "ifx simulate data --output ramp.parquet --edges-output edges.csv"
-_MAKE_LOGS = "ifx simulate logs --effect sellers --units 10000 --output shop"
+_MAKE_LOGS = "ifx simulate logs --effect sellers --units 5000 --output shop"
 _LOGS = "--assignments shop/assignments.csv --events shop/events.csv \\\n    --schedule 2026-03-02=10,2026-03-16=25"
 
 
@@ -45,7 +45,7 @@ def _root(
     Start with ifx screen, which runs every test and gives one verdict.
     Examples:
       # A platform's raw logs, here of a simulated shop
-      ifx simulate logs --effect sellers --units 10000 --output shop
+      ifx simulate logs --effect sellers --units 5000 --output shop
       ifx screen --assignments shop/assignments.csv --events shop/events.csv \\
         --schedule 2026-03-02=10,2026-03-16=25
       # Or the columns unit, experiment (the stage), treatment and outcome
@@ -129,7 +129,7 @@ def _vertical(invocation: Invocation) -> int:
     app,
     "aggregate",
     _MAKE_RAMP,
-    "ifx aggregate ramp.parquet --test horizontal --preset paper --repeats 20",
+    "ifx aggregate ramp.parquet --test horizontal --preset paper --repeats 5",
     "ifx horizontal ramp.parquet --seed 1 --output seed1.json",
     "ifx horizontal ramp.parquet --seed 2 --output seed2.json",
     "ifx aggregate --results seed1.json seed2.json",
@@ -164,7 +164,7 @@ def _logs(invocation: Invocation) -> int:
     simulate,
     "data",
     _MAKE_RAMP,
-    "ifx simulate data --model marketplace --units 100000 --output ramp.parquet",
+    "ifx simulate data --model marketplace --units 20000 --output ramp.parquet",
 )
 def _data(invocation: Invocation) -> int:
     """Write a simulated ramp, and its network."""
@@ -176,8 +176,8 @@ def _data(invocation: Invocation) -> int:
 @register(
     simulate,
     "power",
-    "ifx simulate power --signal 0,0.2 --replications 50 --output power.png",
-    "ifx simulate power --tests horizontal,alg5 --signal 0.2 --replications 50",
+    "ifx simulate power --signal 0,0.2 --replications 20 --output power.png",
+    "ifx simulate power --tests horizontal,alg2 --signal 0.2 --replications 20",
 )
 def _power(invocation: Invocation) -> int:
     """Measure the tests' power on simulated ramps."""
@@ -190,7 +190,7 @@ def _power(invocation: Invocation) -> int:
     simulate,
     "aa",
     _MAKE_RAMP,
-    "ifx simulate aa ramp.parquet --ramp 5,10,25 --replications 100",
+    "ifx simulate aa ramp.parquet --ramp 5,10,25 --replications 50",
 )
 def _aa(invocation: Invocation) -> int:
     """Count false alarms in A/A tests on untreated units."""

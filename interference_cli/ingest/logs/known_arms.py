@@ -19,6 +19,7 @@ from interference_cli.text import counted
 
 _MIN_POPULATION = 0.1  # of the logged units; fewer before the ramp are stray events, and no export of that time
 _THIRD_ARM_ONE_IN = 50
+_USUAL_STEP = 0.05  # allocations are usually multiples of this, which a small stage shows better than its range
 # Relative errors in traffic: from an allocation that is rounded to a whole percent, and from one that shares gave.
 _ROUNDING = 0.05
 _SHARE_NOISE = 0.2
@@ -61,7 +62,8 @@ def known_rollout(
             notices.append(notice)
         return replace(scheduled, treated_ranges=ranges), notices
     # One hash may enrol the units, and another give their arms. Then the ranges are as wide as the allocations.
-    for allocations in bucket_ranges.observed_widths(buckets):
+    by_shares = [np.round(inferred.allocations / _USUAL_STEP) * _USUAL_STEP] if inferred else []
+    for allocations in (*by_shares, *bucket_ranges.observed_widths(buckets)):
         rollout = _with_allocations(allocations, scheduled, inferred)
         ranges = bucket_ranges.fit_ranges(buckets, allocations) if rollout else None
         if rollout and ranges and bucket_ranges.logs_every_bucket(buckets, ranges):
