@@ -105,19 +105,14 @@ def test_the_readme_s_table_of_commands_keeps_its_promises(cli, tmp_path):
         PROMISES[arguments[0]](result)
 
 
-def test_the_tutorial_runs(cli, tmp_path):
+def test_the_tutorial_runs_and_its_launch_effect_covers_the_truth(cli, tmp_path):
+    pytest.importorskip("pymetis")  # another partitioner gives another plan
     page = ROOT / "docs" / "tutorial.md"
-    (tmp_path / "checkout.toml").write_text(blocks(page, "toml")[0])
+    (tmp_path / "shop.toml").write_text(blocks(page, "toml")[0])
     assert_shows_real_output(page, cli)
-
-
-def test_the_manual_s_loop_of_design_and_analysis_measures_the_launch(cli):
-    *steps, analysis = blocks(ROOT / "docs" / "design.md", "sh")[0].replace("\\\n", "").splitlines()
-    printed = [cli(*shlex.split(line)[1:]).out for line in steps]
-    truth = float(re.search(r"true launch effect is (.*)%", printed[-1])[1]) / 100
-    (result,) = cli(*shlex.split(analysis)[1:], "--json").json["results"]
-    assert result["launch"]["low"] < truth * result["untreated_mean"] < result["launch"]["high"]
-    assert result["launch"]["high"] < result["direct"]["estimate"]
+    truth = float(re.search(r"true launch effect is (.*?)%", page.read_text())[1])
+    low, high = map(float, re.search(r"At launch .* CI (.*)% to (.*)%\) from", page.read_text()).groups())
+    assert low < truth < high < float(re.search(r"A/B lift +(.*?)%", page.read_text())[1]) / 2
 
 
 def test_the_python_examples_run(monkeypatch, capsys):

@@ -171,6 +171,10 @@ def test_a_ratio_that_the_treatment_leaves_alone_shows_no_effect():
     assert result.untreated_mean == pytest.approx(events["value"].mean(), rel=0.05)
 
 
+def test_forced_units_are_not_taken_for_unlogged():
+    assert "unlogged_activity" not in codes(ifx.estimate(**logged()))
+
+
 def test_a_planned_end_corrects_the_verdict_for_the_looks():
     (once,), (daily,) = (ifx.screen(**logged(), **end).results for end in ({}, {"end": "2026-05-01"}))
     assert daily.p_adjusted == pytest.approx(min(1, once.p_adjusted * 2 * 59))

@@ -153,6 +153,8 @@ def panel_with_enrolment(
         outcomes[:, is_absent] = np.nan
         counts["before_enrolled"] = int(activity.events[is_absent].sum())
         counts["in_windows"] -= counts["before_enrolled"]
+    if plan:  # the forced units' rows in the step were set aside, and are not missing
+        activity = replace(activity, events=activity.events * ~plan.is_forced(plan.clusters_of(keys)))
     checked = count_panel(histories, exclusions, units, activity, stages)
     treated = arms.treated[stages].take(units, axis=1) & present
     if plan:

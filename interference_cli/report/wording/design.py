@@ -124,7 +124,8 @@ def forecast_grid(report: DesignRecord) -> Grid:
 def forecast_key(report: DesignRecord) -> str:
     return (
         f"The margin is half of the launch effect's {100 * (1 - report.settings['alpha']):g}% confidence interval. The "
-        "days needed give 80% power to find that the lift is wholly taken from other units."
+        "days needed give 80% power to find that the lift is wholly taken from other units. Percentages are of the mean "
+        "over both arms."
     )
 
 

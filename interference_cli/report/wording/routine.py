@@ -61,4 +61,4 @@ def left_out_line(warnings: Sequence[Notice], inputs: Sequence[RampSummary]) -> 
         parts.append(counted(units, "unit"))
     if not parts:
         return "--verbose shows every check."
-    return f"Left out {' and '.join(parts)}. --verbose shows why, and every check."
+    return f"Left out {' and '.join(parts)}. --verbose shows why."
