@@ -111,7 +111,7 @@ def test_the_tutorial_runs_and_its_launch_effect_covers_the_truth(cli, tmp_path)
     (tmp_path / "shop.toml").write_text(blocks(page, "toml")[0])
     assert_shows_real_output(page, cli)
     truth = float(re.search(r"true launch effect is (.*?)%", page.read_text())[1])
-    low, high = map(float, re.search(r"At launch .* CI (.*)% to (.*)%\) from", page.read_text()).groups())
+    low, high = map(float, re.search(r"At launch .*? CI (.*)% to (.*)%\) from", page.read_text()).groups())
     assert low < truth < high < float(re.search(r"A/B lift +(.*?)%", page.read_text())[1]) / 2
 
 

@@ -99,9 +99,16 @@ def _only_outcome(panel: Panel, number: int, dropped: Sequence[int]) -> Panel:
 
 def untested_results(options: Options, error: IfxError) -> list[Result]:
     """A result for each outcome that could not be read or tested, with the error as its reason."""
-    code = None if isinstance(error, NotTestableError) else error.code
+    code, diagnostics = (None, (error.code,)) if isinstance(error, NotTestableError) else (error.code, ())
     return [
-        Result(outcome=name, test="horizontal", preset=options.preset, reason=error.message, error=code)
+        Result(
+            outcome=name,
+            test="horizontal",
+            preset=options.preset,
+            reason=error.message,
+            error=code,
+            diagnostics=diagnostics,
+        )
         for name in options.outcome
     ]
 

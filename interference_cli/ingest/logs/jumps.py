@@ -45,7 +45,9 @@ class SuggestedSchedule:
         if self.is_traffic:
             return f"Its traffic jumps on these dates. If all units were enrolled in the end, use: {option}"
         finding = "jumps on these dates" if len(self.steps) > 1 else "never jumps"
-        return f"Its treated share {finding}. Check that, and use: {option}"
+        is_uneven = len(self.steps) > 1 and self.steps[-1][1] > 50 and self.steps[-1][1] % 5
+        plan = " If the last step followed a plan, write it as DATE=plan, with --plan." if is_uneven else ""
+        return f"Its treated share {finding}.{plan} Check that, and use: {option}"
 
 
 def daily_counts(parts: Sequence[Rows], arms: Mapping[str | None, Arm], midnights: Ints) -> tuple[Ints, Ints]:

@@ -55,7 +55,7 @@ _EXCLUSIONS = {
     "both_arms": (
         "were seen in both arms",
         "That happens when an SDK logs its default before the flags load, keeps old flags for days, or draws the arm "
-        "anew on each visit. Remove such rows, or leave out the platform that writes them with --where",
+        "anew on each visit. Remove the stray rows but not their units, or leave out that SDK with --where",
     ),
     "other_arms": ("were also seen in another arm", "Pool that arm with one of the two by --treated or --control"),
     "outside_where": ("are outside --where", "Filter only on what was fixed before the ramp"),
@@ -234,10 +234,9 @@ def _exclusion_notices(panel: PanelCounts, source: str) -> list[Notice]:
         )
         finding = f"{counted(total, 'unit')} {why}"
         if gap:
-            arm = "treated units" if gap > 0 else "controls"
-            finding += (
-                f". Leaving them out removes {100 * abs(gap):.1f} points more of the {arm}, which biases the lift"
-            )
+            arm, other = ("treated units", "controls") if gap > 0 else ("controls", "treated units")
+            finding += f". That is {100 * abs(gap):.1f} percentage points more of the {arm} than of the {other}"
+            finding += ", so leaving them out biases the lift"
         are_many = reason == "both_arms" and total > _MAX_IN_BOTH_ARMS * panel.by_row[0, -1].sum()
         if abs(gap) > _MAX_EXCLUSION_GAP or are_many:
             code = "unstable_assignment" if reason == "both_arms" else "exclusion_by_arm"

@@ -48,7 +48,6 @@ def show(
         console.print(part)
         console.print()
     show_next_step(report, console, command_for)
-    console.print()
     show_footer(report.warnings, report.inputs, console, config)
 
 
@@ -121,15 +120,28 @@ def _names(names: Sequence[str]) -> str:
 
 
 def _with_cautions(report: ReportRecord) -> list[Notice]:
-    """The warnings, with the estimates' cautions, and without any that the reason of a verdict repeats."""
+    """The warnings, with the estimates' cautions, and without any that a verdict has given already."""
     reasons = " ".join(result.reason or "" for result in report.results).lower()
     notices = dict.fromkeys([*report.warnings, *(caution for result in report.results for caution in result.cautions)])
-    return [notice for notice in notices if notice.message.lower().rstrip(".") not in reasons]
+    explained = [result for result in report.results if result.verdict == "drift_other_cause"]
+    causes = {
+        (result.outcome, check.cause) for result in explained for check in result.checks if check.status == "found"
+    }
+    return [
+        notice
+        for notice in notices
+        if notice.message.lower().rstrip(".") not in reasons and (notice.outcome, notice.code) not in causes
+    ]
 
 
 def _name(result: Result, report: ReportRecord) -> str:
     has_many_ramps = len({own.ramp for own in report.results}) > 1
-    return summaries.title(result) if has_many_ramps else result.outcome
+    has_many_outcomes = len({own.outcome for own in report.results}) > 1
+    return ", ".join(
+        name
+        for name, is_needed in ((result.ramp, has_many_ramps), (result.outcome, has_many_outcomes))
+        if name and is_needed
+    )
 
 
 def _sections(report: ReportRecord) -> Iterator[RenderableType]:

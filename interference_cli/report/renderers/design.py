@@ -44,7 +44,7 @@ def for_notebook(report: DesignRecord) -> str:
     return fragment(
         tone="",
         headline=words.headline(report),
-        sentences=[words.advice(report), words.next_step(report)],
+        sentences=[words.advice(report), f"Next, {words.next_step(report)}"],
         figures=words.figures(report),
         grids=[words.forecast_grid(report)],
         warnings=report.warnings,
@@ -73,7 +73,7 @@ def _markdown(report: DesignRecord, next_command: str, command_line: str, run_at
         ),
         "\n".join(f"- Warning: {markdown.escaped(summaries.warning_line(notice))}" for notice in report.warnings),
         "### Next",
-        markdown.escaped(words.next_step(report)),
+        markdown.escaped(f"Next, {words.next_step(report)}"),
         next_command and markdown.command(next_command),
         "### Reproduce",
         markdown.command(command_line),

@@ -33,7 +33,11 @@ def show(study: StudyRecord, console: Console) -> None:
         console.print(grid_table(grid))
     if study.command == "simulate aa":
         console.print()
-        console.print(text("MDE is the minimum detectable change in the effect over the ramp, at 80% power."))
+        key = (
+            "Units are the untreated ones, and Mean is their metric's. MDE is the minimum detectable change in the "
+            "effect over the ramp, in the metric's units, at 80% power."
+        )
+        console.print(text(key, "dim"))
     if study.warnings:
         console.print()
         show_warnings(study.warnings, console)
@@ -49,7 +53,7 @@ def conclusion(study: StudyRecord) -> tuple[str, str]:
         )
     if excessive := [row["outcome"] for row in study.results if (row["low"] or 0) > settings["alpha"]]:
         return f"More false alarms than alpha allows on {', '.join(excessive)}: do not gate on it.", "bold red"
-    return f"The false alarms are in line with alpha {settings['alpha']:g}, or fewer.", "bold green"
+    return f"The false alarms are consistent with alpha {settings['alpha']:g}: you can gate on this test.", "bold green"
 
 
 def grids(study: StudyRecord) -> list[Grid]:

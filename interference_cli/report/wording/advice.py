@@ -2,7 +2,7 @@
 
 from interference_cli.core.pvalues import rejects
 from interference_cli.report.causes import Cause, cause_for
-from interference_cli.report.model import Check, Result
+from interference_cli.report.model import Check, Result, intervals_are_disjoint
 from interference_cli.report.wording import cluster_results, summaries
 from interference_cli.report.wording.number_formats import number, percentage, relative_interval
 
@@ -65,7 +65,10 @@ def finding(result: Result, alpha: float) -> str:
     if result.verdict == "no_evidence":
         return _no_evidence_finding(result, alpha)
     if result.support == "graph":
-        return "Outcomes depend on neighbours' treatment, so the A/B lift may misjudge the launch."
+        verb, lift, launch = "may misjudge", result.readout, result.launch
+        if lift and launch and lift.estimate > 0 and intervals_are_disjoint(lift, launch):
+            verb = "understates" if launch.estimate > lift.estimate else "overstates"
+        return f"Outcomes depend on neighbours' treatment, so the A/B lift {verb} the launch."
     if result.support == "steps":
         return "The effect jumps when more units are treated, so the A/B lift may misjudge the launch."
     return "The effect changed between stages, so the A/B lift may misjudge the launch."
@@ -134,7 +137,9 @@ def _no_evidence_finding(result: Result, alpha: float) -> str:
     if result.test == "vertical" and result.p_horizontal is None:
         seen = "the test found no spillover from neighbours"
     elif "even_spillover" in result.blind_spots:
-        seen = "the effect did not change between stages"
+        seen = "no change in the effect was seen"
+        if result.detectable_drift is not None and "competition" not in result.blind_spots:
+            seen += f", and {_minimum_detectable(result)}"
     else:
         seen = "no drift or spillover was seen"
     if "competition" in result.blind_spots:
@@ -145,10 +150,10 @@ def _no_evidence_finding(result: Result, alpha: float) -> str:
 
 
 def _minimum_detectable(result: Result) -> str:
-    size = number(result.detectable_drift)
     if result.percent_of:
-        size = f"{percentage(result.detectable_drift, result.percent_of).lstrip('+')} of the control mean"
-    return f"the minimum detectable change in the effect is {size}"
+        points = percentage(result.detectable_drift, result.percent_of).strip("+%")
+        return f"the minimum detectable change in the lift is {points} percentage points"
+    return f"the minimum detectable change in the effect is {number(result.detectable_drift)}"
 
 
 def _no_evidence_advice(result: Result) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from interference_cli.report.causes import cause_for
-from interference_cli.report.model import RampSummary, ReportRecord, Result, SingleTest, Size, Stage
+from interference_cli.report.model import Drift, RampSummary, ReportRecord, Result, SingleTest, Size, Stage
 from interference_cli.report.wording import advice, summaries
 from interference_cli.report.wording.number_formats import (
     confidence,
@@ -15,6 +15,7 @@ from interference_cli.report.wording.number_formats import (
     probability,
     relative_interval,
     relative_size,
+    sized,
 )
 from interference_cli.report.wording.tables import Grid
 from interference_cli.text import counted, listing
@@ -22,9 +23,9 @@ from interference_cli.text import counted, listing
 _MAX_STAGES = 5  # rows of the table; a longer ramp shows its first and its last
 _PEOPLE = re.compile(r"(?i)user|member|visitor|customer|buyer|distinct|anonymous|subject")
 _QUESTIONS = {
-    "horizontal": "Does the lift change with the treated share?",
-    "vertical": "Do outcomes follow neighbours' treatment?",
-    "clusters": "Do outcomes follow a cluster's treatment?",
+    "horizontal": "Does the difference vary by stage?",
+    "vertical": "Does neighbours' treatment matter?",
+    "clusters": "Does the cluster's treatment matter?",
 }
 
 
@@ -46,7 +47,7 @@ def _units(result: Result, report: ReportRecord) -> str:
     return "users" if read and _PEOPLE.search(read.unit_column or "") else "units"
 
 
-def _sign(size: Size | None) -> int:
+def _sign(size: Size | Drift | None) -> int:
     """1 or -1 if the interval is wholly on that side of zero, and otherwise 0."""
     if size is None or size.low is None or size.high is None:
         return 0
@@ -67,9 +68,13 @@ def headline(result: Result, report: ReportRecord) -> str:
         _units(result, report),
     )
     if result.launch and (report.command == "estimate" or result.clusters):
+        if summaries.is_launch_unclear(result):
+            verdict = "" if summaries.tone(result) == "inconclusive" else f"{label}; "
+            return f"{name}: {verdict}cannot tell what the launch will do"
         if summaries.tone(result) in ("inconclusive", "not_testable"):
             label += " whether there is interference" if result.p_value is not None else " for interference"
-        return f"{name}: {label}; expect {relative_size(result.launch, result)} at launch"
+        assumed = " if nothing else moved the metric" if report.settings.get("steady") else ""
+        return f"{name}: {label}; at launch {sized(result.launch, result)}{assumed}"
     if summaries.tone(result) != "inconclusive":
         return f"{name}: {label}"
     if _may_be_taken(result):
@@ -91,7 +96,7 @@ def figures(result: Result, report: ReportRecord, with_any_drift: bool = False) 
         share = stage and (stage.reach or stage.allocation)
         where = f" with {_percent(share)} treated" if share else ""
         if result.clusters and report.settings.get("plan"):
-            where = " outside the forced clusters"
+            where = " in the clusters not switched on"
         lines.append(("A/B lift", estimate(result.readout) + where))
     is_void = result.verdict == "not_testable" and result.p_value is not None
     if result.launch:
@@ -114,7 +119,11 @@ def figures(result: Result, report: ReportRecord, with_any_drift: bool = False) 
         lines.append(("At launch", "unknown, and the A/B lift may be biased too"))
     elif result.readout and _may_be_taken(result):
         lift = relative_size(result.readout, result)
-        known = f"unknown: between 0 and {lift} if {units} compete; other spillover could raise it or reverse it"
+        known = f"not measured. If {units} compete, it is between 0 and {lift}. "
+        if result.verdict == "interference" and _sign(result.drift) > 0:
+            known += "But the effect grew as more were treated, so it may well be larger."
+        else:
+            known += "With other spillover it could be larger, or negative."
         lines.append(("At launch", known))
     elif result.readout and result.reject:
         lines.append(("At launch", "unknown, since the effect is not the same at every stage"))
@@ -125,9 +134,16 @@ def figures(result: Result, report: ReportRecord, with_any_drift: bool = False) 
     rests_on_drift = result.reject and not is_void and result.support not in ("graph", "clusters")
     if (drift := result.drift) and (rests_on_drift or with_any_drift):
         change = f"{number(drift.estimate, signed=True)} ({level} CI {interval(drift.low, drift.high)})"
-        lines.append(("Drift", f"{change} in the difference, first stage to last"))
+        lines.append(
+            ("Drift", f"{change}: the change in the difference, for the {units} treated since the first stage")
+        )
     if result.verdict == "interference" and result.open_causes:
-        lines.append(("Could be", "; ".join(cause_for(code).label.lower() for code in result.open_causes)))
+        lines.append(
+            (
+                "Other causes",
+                f"not ruled out: {'; '.join(cause_for(code).label.lower() for code in result.open_causes)}",
+            )
+        )
     return lines + [("Scale", note) for note in summaries.scale_notes(report) if result.readout]
 
 
@@ -138,12 +154,20 @@ def _percent(share: float) -> str:
 def stage_grid(result: Result, report: ReportRecord) -> Grid:
     """A row for each allocation that has both arms, with its difference in means, and that in percent."""
     stages = [stage for stage in result.allocations or result.stages if stage.difference_in_means is not None]
-    headings = ["Stage", "Treated", "Difference", *(["Lift"] if result.percent_of else []), f"{confidence(report)} CI"]
+    headings = [
+        "Stage",
+        "Treated",
+        "Control mean",
+        "Difference",
+        *(["Lift"] if result.percent_of else []),
+        f"{confidence(report)} CI",
+    ]
     rows = []
     for stage in stages:
         own = _as_lift(stage, stages[-1], result)
         assert own.readout is not None
-        row = [stage.label, _percent(stage.reach or stage.allocation or 0), number(own.readout.estimate, signed=True)]
+        row = [stage.label, _percent(stage.reach or stage.allocation or 0)]
+        row += [number(own.percent_of or stage.control_mean), number(own.readout.estimate, signed=True)]
         if result.percent_of:
             row.append(relative_size(own.readout, own) if own.percent_of else "-")
         rows.append([*row, relative_interval(own.readout, own)])
@@ -175,19 +199,26 @@ def p_value_grid(result: Result) -> Grid:
         [
             test.test,
             _QUESTIONS.get(test.test, ""),
-            number(result.z if test.observed is None else test.observed),
+            _statistic(test, result),
             probability(test.p_value),
         ]
         for test in tests
         if test.p_value is not None
     ]
     if rows and (len(rows) > 1 or probability(result.p_adjusted) != rows[0][-1]):
-        rows.append(["overall", "Corrected for all tests, metrics and looks", "", probability(result.p_adjusted)])
+        rows.append(["overall", "Adjusted for multiple tests and looks", "", probability(result.p_adjusted)])
     return ["Test", "Question", "Statistic", "p-value"], rows
 
 
+def _statistic(test: SingleTest | Result, result: Result) -> str:
+    """A statistic's name and value. A large-sample test has only its z."""
+    if test.observed is None or (test.test == result.test and not result.permutations):
+        return f"z {number(result.z)}"
+    return f"{test.statistic or ''} {number(test.observed)}".strip()
+
+
 def adjusted_p_value(result: Result) -> str:
-    return f"{probability(result.p_adjusted)}, corrected for all tests and metrics"
+    return f"{probability(result.p_adjusted)}, adjusted for multiple tests"
 
 
 def next_step(result: Result, report: ReportRecord) -> NextStep:
@@ -197,23 +228,25 @@ def next_step(result: Result, report: ReportRecord) -> NextStep:
     if report.command != "estimate" and report.settings.get("cluster_col") and result.p_value is None:
         return NextStep("estimate the launch effect from the clusters, which needs only one stage.", "estimate")
     if result.verdict == "not_testable" and (result.p_value is not None or not result.readout):
-        return NextStep("put that right, and run this again. Do not decide on this run.")
+        if "too_few_stages" in result.diagnostics:
+            return NextStep("run this again when the ramp has another stage. Until then, interference is unchecked.")
+        return NextStep("fix the cause above, and run this again. Do not decide on this run.")
     if result.clusters and result.launch:
         return NextStep(_decision(result))
     if result.verdict == "drift_other_cause":
         cause = next(cause_for(check.cause) for check in result.checks if check.status == "found")
         if not _may_be_taken(result):
             return NextStep(f"{cause.advice}.")
-        return NextStep(f"{cause.advice}. To measure the launch, make the next step a cluster experiment.", "design")
+        return NextStep(f"first {cause.advice}. After that, a cluster experiment can measure the launch.", "design")
     if has_graph and report.command in ("horizontal", "aggregate"):
         return NextStep("estimate the launch effect on this graph.", "estimate")
     if summaries.tone(result) == "no_evidence":
-        return NextStep("decide on the A/B lift. No test can rule out a spillover along links that it was not given.")
-    if result.launch and _sign(result.launch_wide or result.launch) and not _may_be_taken(result):
-        trust = "the graph" if result.spillover else "that nothing else moved the metric"
+        return NextStep("decide on the A/B lift, unless units share supply or contacts that this run was not given.")
+    if result.launch and _sign(result.launch_wide or result.launch):
+        trust = "that the graph has all the links" if result.spillover else "that nothing else moved the metric"
         return NextStep(f"decide on the launch effect if you trust {trust}. If not, {measure}.", "design")
     if result.verdict == "interference":
-        return NextStep(f"do not launch on the A/B lift alone. Instead, {measure}.", "design")
+        return NextStep("do not launch on this lift. Make the next step a cluster experiment.", "design")
     return NextStep(f"{measure}.", "design")
 
 
@@ -224,7 +257,7 @@ def _decision(result: Result) -> str:
     outlook = {
         1: "Launching would raise this metric.",
         -1: "Launching would lower this metric.",
-        0: "Its interval includes zero. If it is too wide to decide on, keep the step running and estimate again.",
+        0: "Its interval includes zero. If it is too wide to decide on, extend the step once, to a fixed date.",
     }
     return f"decide on the launch effect, not on the A/B lift. {outlook[_sign(result.launch)]}"
 

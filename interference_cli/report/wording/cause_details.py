@@ -44,7 +44,7 @@ def carryover(decomposition: Decomposition, status: Status) -> str:
 
 
 def carryover_warning(explained: Difference, is_found: bool) -> str:
-    meaning = " That accounts for the drift." if is_found else ""
+    meaning = " What is left of the drift is within noise." if is_found else ""
     return (
         "The effect depends on how long a unit has been treated, as with a novelty effect. That changes it by "
         f"{_with_interval(explained)} over the ramp.{meaning}"

@@ -138,7 +138,8 @@ def finding(result: Result) -> str:
     if result.verdict == "interference" and result.open_causes:
         return f"T{spillover[1:]}, unless the direct effect changed over time. The launch effect holds either way."
     if result.verdict == "interference":
-        return f"Outcomes depend on how much of a unit's cluster is treated: {spillover}."
+        direct = relative_size(result.direct, result)
+        return f"A unit's own treatment gives {direct}, and if everyone is treated {spillover}."
     if not _covers_zero(result.spillover):
         return f"No evidence of interference: {spillover}, but not once it is corrected for other tests or looks."
     if "competition" in result.blind_spots:

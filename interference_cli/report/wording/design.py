@@ -75,7 +75,7 @@ def advice(report: DesignRecord) -> str:
     first, days = report.results[0], report.settings["days"]
     if report.reason == "low_containment":
         return (
-            f"Only {max(report.containment or 0, 0):.0%} of the exposure stays inside clusters, so both arms would "
+            f"Only {max(report.containment or 0, 0):.0%} of the links stay inside clusters, so both arms would "
             f"still share most of the market. {_OTHER_DESIGNS}"
         )
     if report.reason == "no_gain":
@@ -98,11 +98,11 @@ def figures(report: DesignRecord) -> list[tuple[str, str]]:
     if report.containment is None:
         containment = "unknown without a graph; no spillover between clusters is assumed"
     else:
-        containment = f"{max(report.containment, 0):.0%} of the exposure stays inside clusters"
+        containment = f"{max(report.containment, 0):.0%} of the links between units stay inside clusters"
     return [
         ("Clusters", f"{report.clusters:,}, of which {report.forced_clusters:,} are switched fully on"),
         ("Containment", containment),
-        ("Forced", f"{report.forced_units:,} of {counted(report.units, 'unit')}"),
+        ("Fully on", f"{report.forced_units:,} of {counted(report.units, 'unit')}"),
         ("Treated", f"{report.treated_share:.0%} of all units, with {100 * report.others:.3g}% in the other clusters"),
     ]
 
@@ -118,14 +118,14 @@ def forecast_grid(report: DesignRecord) -> Grid:
         ]
         for forecast in report.results
     ]
-    return ["Metric", "Lift", "Margin", "Without clusters", "Days needed"], rows
+    return ["Metric", "Lift", "Margin", "Without clusters", "Minimum days"], rows
 
 
 def forecast_key(report: DesignRecord) -> str:
     return (
-        f"The margin is half of the launch effect's {100 * (1 - report.settings['alpha']):g}% confidence interval. The "
-        "days needed give 80% power to find that the lift is wholly taken from other units. Percentages are of the mean "
-        "over both arms."
+        f"The margin is half of the launch effect's {100 * (1 - report.settings['alpha']):g}% confidence interval: "
+        "with this step, and without clusters by extrapolation from the ramp. The minimum days only tell the full lift "
+        "from zero, at 80% power. Percentages are of the mean over both arms."
     )
 
 
@@ -145,10 +145,10 @@ def candidate_grid(report: DesignRecord) -> Grid:
 def next_step(report: DesignRecord) -> str:
     """How to run the step. A command that analyses it may follow."""
     start = (
-        f"Switch on the plan's units with forced = 1, and have the rollout at {100 * report.others:.3g}% for everyone "
+        f"switch on the plan's units with forced = 1, and have the rollout at {100 * report.others:.3g}% for everyone "
         "else. Keep the plan as it is."
     )
     if not report.worthwhile:
-        start = f"To run it all the same: {start[0].lower()}{start[1:]}"
+        start = f"do not run this step. If you must, {start}"
     date = " Put the day on which it began in the schedule." if report.schedule else ""
     return f"{start} After {counted(report.settings['days'], 'day')}, give it to ifx estimate as --plan.{date}"

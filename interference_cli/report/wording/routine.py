@@ -59,6 +59,9 @@ def left_out_line(warnings: Sequence[Notice], inputs: Sequence[RampSummary]) -> 
         parts.append(f"{rows:,} of {counted(inputs[0].rows, 'row')}" if len(inputs) == 1 else counted(rows, "row"))
     if units:
         parts.append(counted(units, "unit"))
+    if len(inputs) == 1 and not units and 0 < rows == inputs[0].rows_outside_where + inputs[0].rows_outside_exp:
+        option = "--where" if inputs[0].rows_outside_where else "--exp"
+        return f"Left out {parts[0]} by {option}. --verbose shows every check."
     if not parts:
         return "--verbose shows every check."
     return f"Left out {' and '.join(parts)}. --verbose shows why."

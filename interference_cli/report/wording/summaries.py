@@ -64,6 +64,14 @@ def label(result: Result) -> str:
     return LABELS[tone(result)]
 
 
+def is_launch_unclear(result: Result) -> bool:
+    """Whether the launch effect's interval holds both zero and the A/B lift, so that its middle would mislead."""
+    launch, lift = result.launch_wide or result.launch, result.readout
+    if launch is None or launch.low is None or launch.high is None:
+        return True
+    return launch.low <= 0 <= launch.high and (lift is None or launch.low <= lift.estimate <= launch.high)
+
+
 def _may_spill_over(result: Result) -> bool:
     """Whether the interval of a spillover on a graph reaches a large share of the A/B lift."""
     spillover, lift = result.spillover, result.readout

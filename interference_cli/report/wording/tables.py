@@ -10,7 +10,7 @@ from interference_cli.report.wording.number_formats import (
     relative_interval,
     relative_size,
 )
-from interference_cli.report.wording.summaries import label, named_sizes, scale_notes
+from interference_cli.report.wording.summaries import is_launch_unclear, label, named_sizes, scale_notes
 
 # The columns that are aligned to the left.
 TEXT_COLUMNS = ("Effect", "Explanation", "Status", "Why", "Stage", "Ramp", "Metric", "Verdict", "Test", "Question")
@@ -130,8 +130,11 @@ def ranking_grid(report: ReportRecord) -> Grid:
         if with_ramp:
             row.append(result.ramp or "")
         row += [result.outcome, label(result), probability(result.p_adjusted)]
-        for size in (result.readout, result.launch) if with_launch else (result.readout,):
-            row.append(relative_size(size, result))
+        row.append(relative_size(result.readout, result))
+        if with_launch:
+            row.append(
+                "unclear" if result.launch and is_launch_unclear(result) else relative_size(result.launch, result)
+            )
         rows.append(row)
     return headings, rows
 
