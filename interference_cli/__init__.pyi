@@ -1390,7 +1390,7 @@ def simulate_aa(
 ) -> SimulationReport:
     """Run A/A tests of the horizontal test on your own metric, to measure its rate of false alarms.
 
-    Fake ramps are drawn over the units that were never treated, so every rejection is a false alarm.
+    A/A tests are drawn over the units that were never treated, so every rejection is a false alarm.
 
     Parameters
     ----------
@@ -1503,7 +1503,7 @@ def simulate_aa(
     InputError
         If an input cannot be read, or its content is not valid.
     NotTestableError
-        If there is only one stage, or no fake ramp on the never-treated units can be tested.
+        If there is only one stage, or no A/A test on the never-treated units can be tested.
 
     Examples
     --------

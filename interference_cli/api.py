@@ -536,7 +536,7 @@ def simulate_power(**options: Any) -> "PowerReport":
 def simulate_aa(data: Any = None, **options: Any) -> "SimulationReport":
     """Run A/A tests of the horizontal test on your own metric, to measure its rate of false alarms.
 
-    Fake ramps are drawn over the units that were never treated, so every rejection is a false alarm.
+    A/A tests are drawn over the units that were never treated, so every rejection is a false alarm.
 
     Parameters
     ----------
@@ -556,7 +556,7 @@ def simulate_aa(data: Any = None, **options: Any) -> "SimulationReport":
     InputError
         If an input cannot be read, or its content is not valid.
     NotTestableError
-        If there is only one stage, or no fake ramp on the never-treated units can be tested.
+        If there is only one stage, or no A/A test on the never-treated units can be tested.
 
     Examples
     --------

@@ -40,7 +40,7 @@ def _show(
     report: DesignReport, plans: list[Path], next_command: tuple[str, ...], verbose: bool, console: Console
 ) -> None:
     renderers.show(report, next_command, console, verbose)
-    if not plans:
+    if report.worthwhile and not plans:
         console.print(text("No plan was written. Add --output plan.csv.", "bold"))
 
 

@@ -1,11 +1,11 @@
-"""`simulate aa`: A/A tests, which assign fake ramps at random to real units that were never treated.
+"""`simulate aa`: A/A tests, which assign ramps at random to real units that were never treated.
 
-A fake treatment has no effect, so the share of fake ramps that the horizontal test rejects is its false-alarm rate.
+A fake treatment has no effect, so the share of A/A tests that the horizontal test rejects is its false-alarm rate.
 To find the minimum detectable drift, an effect that grows with the treated share p is added to the outcomes:
 
     y[k, i] + drift * treated[k, i] * (p[k] - p[first]) / (p[last] - p[first])
 
-for stage k and unit i. Bisection finds the smallest drift that each fake ramp detects. The 80th percentile of those
+for stage k and unit i. Bisection finds the smallest drift that each A/A test detects. The 80th percentile of those
 is the drift that is detected with 80% power.
 """
 
@@ -30,13 +30,13 @@ from interference_cli.text import counted, listing
 from interference_cli.workflows.loading import data_sources, open_ramp, read_ramp
 from interference_cli.workflows.results import resolution_notices, settings_of
 
-POWER_REPLICATIONS = 200  # the most fake ramps to search for a drift, since each takes `_SEARCH_STEPS` tests
+POWER_REPLICATIONS = 200  # the most A/A tests to search for a drift, since each takes `_SEARCH_STEPS` tests
 _MIN_DRIFT, _MAX_DRIFT = 1e-3, 30.0  # the range of drifts tried, in standard errors
 _SEARCH_STEPS = 9  # halvings of that range on the log scale, which leave 2%
 
 
 def aa_study(data: Any, options: Options) -> SimulationReport:
-    """Estimate each outcome's false-alarm rate and minimum detectable drift from fake ramps.
+    """Estimate each outcome's false-alarm rate and minimum detectable drift from A/A tests.
 
     Parameters
     ----------
@@ -58,13 +58,13 @@ def aa_study(data: Any, options: Options) -> SimulationReport:
         settings = settings_of("aa", replace(options, ramp=percentages))
         # Drop the log tables, or they would be sent along with every trial.
         options = replace(options, ramp=percentages, assignments=(), events=(), attributes=())
-        panel = runner.hold(_never_treated, ramp.shards.whole("fake ramps"), stages)
+        panel = runner.hold(_never_treated, ramp.shards.whole("A/A tests"), stages)
         units, means = runner.call(_counts_and_means, panel)
         null_p_values = run_trials(runner, _null_trial, options.replications, panel, options)
         if np.isnan(null_p_values).all():
             raise NotTestableError(
                 "nothing_testable",
-                f"{ramp.source}: no fake ramp on its never-treated units could be tested. There are too few of them, "
+                f"{ramp.source}: no A/A test on its never-treated units could be tested. There are too few of them, "
                 "or their outcomes do not change between stages.",
             )
         drifts = run_trials(runner, _smallest_drifts, min(options.replications, POWER_REPLICATIONS), panel, options)
@@ -89,7 +89,7 @@ def aa_study(data: Any, options: Options) -> SimulationReport:
     notices = [*ramp.notices, *resolution_notices(options.permutations, 1, options.alpha)]
     if len(stages) < len(ramp.stages):
         notices.append(
-            Notice("stage_left_out", f"The fake ramps use the stages {listing(labels)}. Choose others with --exp.")
+            Notice("stage_left_out", f"The A/A tests use the stages {listing(labels)}. Choose others with --exp.")
         )
     return SimulationReport(command="simulate aa", settings=settings, results=tuple(results), warnings=tuple(notices))
 
@@ -99,7 +99,7 @@ def _stages_and_percentages(ramp: Ramp, options: Options) -> tuple[list[int], tu
     shares = ramp.census.shares
     count = len(ramp.stages)
     if count < 2:
-        raise NotTestableError("too_few_stages", f"{ramp.source}: a fake ramp needs two stages or more; there is one.")
+        raise NotTestableError("too_few_stages", f"{ramp.source}: an A/A test needs two stages or more; there is one.")
     with_both_arms = [stage for stage in range(count) if 0 < shares[stage] < 1]
     if options.ramp is None and len(with_both_arms) > 1 and (np.diff(shares[with_both_arms]) > 0).all():
         return with_both_arms, tuple(float(100 * shares[stage]) for stage in with_both_arms)
@@ -116,7 +116,7 @@ def _stages_and_percentages(ramp: Ramp, options: Options) -> tuple[list[int], tu
             "Give one for each.",
         )
     if not shares_of(percentages)[0] > 0 or percentages[-1] == 100:
-        raise UsageError("bad_option", "A fake ramp needs both arms in every stage: keep --ramp between 0 and 100.")
+        raise UsageError("bad_option", "An A/A test needs both arms in every stage: keep --ramp between 0 and 100.")
     return list(range(count - len(percentages), count)), percentages
 
 
@@ -143,13 +143,13 @@ def _draw_fake_ramp(number: int, panel: Panel, options: Options) -> tuple[Panel,
 
 
 def _null_trial(number: int, panel: Panel, options: Options) -> Floats:
-    """Each outcome's p-value in one fake ramp."""
+    """Each outcome's p-value in one A/A test."""
     fake, _, seed = _draw_fake_ramp(number, panel, options)
     return p_values("horizontal", fake, None, options, seed)
 
 
 def _smallest_drifts(number: int, panel: Panel, options: Options) -> Floats:
-    """For each outcome, the smallest added drift that one fake ramp detects. Infinite if none that was tried is."""
+    """For each outcome, the smallest added drift that one A/A test detects. Infinite if none that was tried is."""
     fake, shares, seed = _draw_fake_ramp(number, panel, options)
     drift_pattern = fake.treated * ((shares - shares[0]) / (shares[-1] - shares[0]))[:, None]
     errors = np.array([_rough_standard_error(outcome, shares[0]) for outcome in panel.outcomes])

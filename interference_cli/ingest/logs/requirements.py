@@ -55,7 +55,8 @@ _EXCLUSIONS = {
     "both_arms": (
         "were seen in both arms",
         "That happens when an SDK logs its default before the flags load, keeps old flags for days, or draws the arm "
-        "anew on each visit. Remove the stray rows but not their units, or leave out that SDK with --where",
+        "anew on each visit. Remove the rows that were logged before the flags loaded, but not their units, or leave "
+        "out that SDK with --where",
     ),
     "other_arms": ("were also seen in another arm", "Pool that arm with one of the two by --treated or --control"),
     "outside_where": ("are outside --where", "Filter only on what was fixed before the ramp"),

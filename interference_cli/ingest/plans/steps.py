@@ -106,7 +106,7 @@ def _with_step(
     forced = plan.forced[_numbers_in_plan(clusters)]
     message = (
         f"From {start}, the plan forces {int(plan.sizes @ plan.forced):,} of its {counted(len(plan.keys), 'unit')}, in "
-        f"{int(plan.forced.sum()):,} of {counted(len(plan.forced), 'cluster')}. The read-out is of the others."
+        f"{int(plan.forced.sum()):,} of {counted(len(plan.forced), 'cluster')}. The A/B lift is of the others."
     )
     notices = [Notice("planned_step", message)]
     if outside := ramp.shards.units - ramp.shards.panels.total(_planned_units):

@@ -46,7 +46,7 @@ def traffic_in(layouts: Sequence[Layout], stages: Sequence[str], runner: LocalRu
     if not all(len(values) == 1 and 0 < min(values) <= 100 for values in by_stage):
         raise InputError(
             "bad_traffic",
-            f"{layouts[0].table.name}: {TRAFFIC_COLUMN!r} must hold one percentage for each stage. Mend it, or remove "
+            f"{layouts[0].table.name}: {TRAFFIC_COLUMN!r} must hold one percentage for each stage. Fix it, or remove "
             "it and use --traffic.",
         )
     return tuple(min(values) for values in by_stage)

@@ -73,7 +73,7 @@ def show_next_step(report: ReportRecord, console: Console, command_for: CommandF
     """Print what to do about the most serious result, and its command."""
     result = min(report.results, key=lambda own: list(summaries.LABELS).index(summaries.tone(own)))
     step = brief.next_step(result, report)
-    about = f" for {_name(result, report)}" if len(report.results) > 1 else ""
+    about = f", because of {_name(result, report)}" if len(report.results) > 1 else ""
     console.print(text(f"Next{about}: {step.sentence}"))
     if step.command:
         words = command_for(step.command, result) if command_for else ["ifx", step.command]
@@ -157,7 +157,9 @@ def _sections(report: ReportRecord) -> Iterator[RenderableType]:
         yield Group(*opening)
         if lines:
             yield labelled(lines)
-        for grid in (brief.stage_grid(result, report), brief.p_value_grid(result)):
+        # A plan's stages are of the clusters that it left alone, and say nothing of the step.
+        stages = () if brief.follows_plan(result, report) else (brief.stage_grid(result, report),)
+        for grid in (*stages, brief.p_value_grid(result)):
             if grid[1]:
                 yield grid_table(grid, has_rule=False)
 

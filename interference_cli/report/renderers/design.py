@@ -15,17 +15,20 @@ from interference_cli.report.wording import details, summaries
 def show(report: DesignRecord, next_command: Sequence[str], console: Console, verbose: bool = True) -> None:
     console.print(text(words.headline(report), "bold" if report.worthwhile else "bold yellow"))
     console.print(text(words.advice(report)), end="\n\n")
-    console.print(terminal.labelled(words.figures(report)))
+    has_grid = verbose or len(report.results) > 1
+    console.print(terminal.labelled([*words.figures(report), *([] if has_grid else [words.margin_line(report)])]))
     console.print()
-    console.print(terminal.grid_table(words.forecast_grid(report), has_rule=False))
-    console.print(text(words.forecast_key(report), "dim"), end="\n\n")
+    if has_grid:
+        console.print(terminal.grid_table(words.forecast_grid(report), has_rule=False))
+        console.print(text(words.forecast_key(report), "dim"), end="\n\n")
     if verbose:
         console.print(text(" ".join(details.input_lines(report.inputs)), "dim"))
     else:
         brief.show_footer(report.warnings, report.inputs, console)
     brief.show_warnings(report.warnings, report.inputs, verbose, console)
     console.print()
-    console.print(text(f"Next: {words.next_step(report)}"))
+    step = words.next_step(report) if next_command or report.worthwhile else "do not run this step."
+    console.print(text(f"Next: {step}"))
     if next_command:
         brief.show_command(next_command, console)
 

@@ -53,7 +53,10 @@ def conclusion(study: StudyRecord) -> tuple[str, str]:
         )
     if excessive := [row["outcome"] for row in study.results if (row["low"] or 0) > settings["alpha"]]:
         return f"More false alarms than alpha allows on {', '.join(excessive)}: do not gate on it.", "bold red"
-    return f"The false alarms are consistent with alpha {settings['alpha']:g}: you can gate on this test.", "bold green"
+    return (
+        f"The false alarms are consistent with alpha {settings['alpha']:g}, so nothing speaks against a gate.",
+        "bold green",
+    )
 
 
 def grids(study: StudyRecord) -> list[Grid]:

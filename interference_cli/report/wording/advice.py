@@ -10,6 +10,7 @@ DESIGN_STEP = (
     "To measure the launch, run `ifx design`: it plans a step in which half of the clusters go to 100%. It finds them "
     "from --item-col, --peer-col, --edges or --group-col."
 )
+_MIN_FALL = 0.02  # of the control mean; a smaller fall is not worth a sentence
 _SAMPLE_RATIO = "the sample ratio mismatch"
 
 
@@ -69,9 +70,25 @@ def finding(result: Result, alpha: float) -> str:
         if lift and launch and lift.estimate > 0 and intervals_are_disjoint(lift, launch):
             verb = "understates" if launch.estimate > lift.estimate else "overstates"
         return f"Outcomes depend on neighbours' treatment, so the A/B lift {verb} the launch."
+    if fall := _fall_of_controls(result):
+        return (
+            f"The effect shrank and the control mean fell by {fall:.0%} as the ramp grew, so the treated may be taking "
+            "from the controls."
+        )
     if result.support == "steps":
         return "The effect jumps when more units are treated, so the A/B lift may misjudge the launch."
     return "The effect changed between stages, so the A/B lift may misjudge the launch."
+
+
+def _fall_of_controls(result: Result) -> float | None:
+    """The share by which the control mean fell over the ramp, if it did so clearly while a positive effect shrank."""
+    means = [stage.control_mean for stage in result.allocations or result.stages if stage.control_mean is not None]
+    reaches = [stage.reach or 0 for stage in result.stages]
+    has_shrunk = result.drift and result.readout and result.drift.estimate < 0 < result.readout.estimate
+    if not (has_shrunk and result.percent_of and means[0] > 0 and reaches[0] < reaches[-1]):
+        return None
+    fall = 1 - means[-1] / means[0]
+    return fall if fall > max(_MIN_FALL, 2 * (result.percent_of_margin or 0) / result.percent_of) else None
 
 
 def _opened(result: Result, alpha: float) -> str:

@@ -62,11 +62,8 @@ def _may_be_taken(result: Result) -> bool:
 
 def headline(result: Result, report: ReportRecord) -> str:
     """The metric and its verdict, with the launch effect if that is what was asked for."""
-    name, label, units = (
-        summaries.metric_name(result.outcome, report.settings, report.inputs),
-        summaries.label(result),
-        _units(result, report),
-    )
+    name = summaries.metric_name(result.outcome, report.settings, report.inputs)
+    label, units = summaries.label(result), _units(result, report)
     if result.launch and (report.command == "estimate" or result.clusters):
         if summaries.is_launch_unclear(result):
             verdict = "" if summaries.tone(result) == "inconclusive" else f"{label}; "
@@ -85,58 +82,21 @@ def headline(result: Result, report: ReportRecord) -> str:
 def figures(result: Result, report: ReportRecord, with_any_drift: bool = False) -> list[tuple[str, str]]:
     """Labelled lines for the A/B lift, what is known of the launch, and what a finding leaves open."""
     level, units = confidence(report), _units(result, report)
-
-    def estimate(size: Size) -> str:
-        ends = "no interval" if size.low is None else f"{level} CI {relative_interval(size, result)}"
-        return f"{relative_size(size, result)} ({ends})"
-
     lines = []
     if result.readout:
         stage = next((stage for stage in reversed(result.stages) if stage.difference_in_means is not None), None)
         share = stage and (stage.reach or stage.allocation)
         where = f" with {_percent(share)} treated" if share else ""
-        if result.clusters and report.settings.get("plan"):
+        if follows_plan(result, report):
             where = " in the clusters not switched on"
-        lines.append(("A/B lift", estimate(result.readout) + where))
-    is_void = result.verdict == "not_testable" and result.p_value is not None
-    if result.launch:
-        basis = "through direct neighbours" if result.spillover else "if nothing else moved the metric"
-        if result.clusters:
-            basis = f"from {counted(result.clusters, 'cluster')}"
-        lines.append(("At launch", f"{estimate(result.launch)} {basis}"))
-        if result.launch_wide and result.launch_wide != result.launch:
-            lines.append(("", f"{estimate(result.launch_wide)} with their neighbours too"))
-        if _may_be_taken(result) and (result.launch.low or 0) > 0:
-            where = (
-                "across clusters"
-                if result.clusters
-                else "outside this graph"
-                if result.spillover
-                else "and demand hid that"
-            )
-            lines.append(("", f"or as low as 0, if {units} compete {where}"))
-    elif is_void and result.readout:
-        lines.append(("At launch", "unknown, and the A/B lift may be biased too"))
-    elif result.readout and _may_be_taken(result):
-        lift = relative_size(result.readout, result)
-        known = f"not measured. If {units} compete, it is between 0 and {lift}. "
-        if result.verdict == "interference" and _sign(result.drift) > 0:
-            known += "But the effect grew as more were treated, so it may well be larger."
-        else:
-            known += "With other spillover it could be larger, or negative."
-        lines.append(("At launch", known))
-    elif result.readout and result.reject:
-        lines.append(("At launch", "unknown, since the effect is not the same at every stage"))
-    elif result.readout:
-        lines.append(("At launch", f"not measured; it equals the A/B lift unless {units} affect each other"))
-    if result.spillover_on_controls and not result.launch:
-        lines.append(("Spillover", f"{estimate(result.spillover_on_controls)} on controls with a treated neighbour"))
-    rests_on_drift = result.reject and not is_void and result.support not in ("graph", "clusters")
-    if (drift := result.drift) and (rests_on_drift or with_any_drift):
-        change = f"{number(drift.estimate, signed=True)} ({level} CI {interval(drift.low, drift.high)})"
-        lines.append(
-            ("Drift", f"{change}: the change in the difference, for the {units} treated since the first stage")
-        )
+        lines.append(("A/B lift", _estimate(result.readout, result, level) + where))
+    if launch := _launch_lines(result, level, units) if result.launch else _unknown_launch(result, units):
+        lines += [("At launch", launch[0]), *(("", line) for line in launch[1:])]
+    if (spillover := result.spillover_on_controls) and not result.launch:
+        lines.append(("Spillover", f"{_estimate(spillover, result, level)} on controls with a treated neighbour"))
+    rests_on_drift = result.reject and result.verdict != "not_testable" and result.support not in ("graph", "clusters")
+    if result.drift and (rests_on_drift or with_any_drift):
+        lines.append(("Drift", _drift(result.drift, result, level, units)))
     if result.verdict == "interference" and result.open_causes:
         lines.append(
             (
@@ -145,6 +105,63 @@ def figures(result: Result, report: ReportRecord, with_any_drift: bool = False) 
             )
         )
     return lines + [("Scale", note) for note in summaries.scale_notes(report) if result.readout]
+
+
+def follows_plan(result: Result, report: ReportRecord) -> bool:
+    return bool(result.clusters and report.settings.get("plan"))
+
+
+def _estimate(size: Size, result: Result, level: str) -> str:
+    ends = "no interval" if size.low is None else f"{level} CI {relative_interval(size, result)}"
+    return f"{relative_size(size, result)} ({ends})"
+
+
+def _launch_lines(result: Result, level: str, units: str) -> list[str]:
+    """The launch effect, and what it rests on."""
+    launch, wide = result.launch, result.launch_wide
+    assert launch is not None
+    if result.clusters:
+        lines = [f"{_estimate(launch, result, level)} from {counted(result.clusters, 'cluster')}"]
+        return (
+            [*lines, f"That holds only if {units} do not compete across clusters."] if _may_be_taken(result) else lines
+        )
+    if not result.spillover:
+        return [f"{_estimate(launch, result, level)} if nothing else moved the metric"]
+    if launch.low is not None and summaries.is_launch_unclear(result):
+        return [f"unknown: the {level} CI from this graph is {relative_interval(wide or launch, result)}"]
+    lines = [f"{_estimate(launch, result, level)} through direct neighbours"]
+    if wide and wide != launch:
+        lines.append(f"{_estimate(wide, result, level)} with their neighbours too")
+    return (
+        [*lines, f"These hold only if {units} do not compete outside this graph."] if _may_be_taken(result) else lines
+    )
+
+
+def _unknown_launch(result: Result, units: str) -> list[str]:
+    """What can be said of the launch without an estimate of it."""
+    if result.readout is None:
+        return []
+    lift = relative_size(result.readout, result)
+    if result.verdict == "not_testable" and result.p_value is not None:
+        return ["unknown, and the A/B lift may be biased too"]
+    if result.verdict == "interference" and _sign(result.drift) == _sign(result.readout) == 1:
+        return [f"unknown. The effect grew with the ramp, so it may be above {lift}. Competition could still lower it."]
+    if _may_be_taken(result):
+        competition = f"between 0 and {lift} if {units} compete for the same supply"
+        return [f"unknown: {competition}. Other spillover could raise it or reverse it."]
+    if result.reject:
+        return ["unknown, since the effect is not the same at every stage"]
+    return [f"not measured. It is {lift} only if {units} do not affect each other."]
+
+
+def _drift(drift: Drift, result: Result, level: str, units: str) -> str:
+    """The drift is among the same units, so it need not match the table, which has newly treated ones too."""
+    change = f"{number(drift.estimate, signed=True)}, {level} CI {interval(drift.low, drift.high)}"
+    first = next((stage.difference_in_means for stage in result.stages if stage.label == drift.first), None)
+    if first is None:
+        return f"{change}, in the difference for the {units} treated from the start"
+    ends = f"from {number(first, signed=True)} to {number(first + drift.estimate, signed=True)}"
+    return f"for the {units} treated from the start, the difference went {ends} (a change of {change})"
 
 
 def _percent(share: float) -> str:

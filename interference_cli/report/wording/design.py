@@ -61,6 +61,10 @@ def _margin(value: float | None, forecast: Forecast, report: DesignRecord) -> st
     return "none" if value is None else _size(value, forecast, report).replace("+", "±", 1)
 
 
+def _lift(forecast: Forecast, report: DesignRecord) -> str:
+    return "a real lift" if forecast.is_lift_measured else f"a real lift of {_size(forecast.lift, forecast, report)}"
+
+
 def headline(report: DesignRecord) -> str:
     first = report.results[0]
     name = metric_name(first.outcome, report.settings, report.inputs)
@@ -76,7 +80,7 @@ def advice(report: DesignRecord) -> str:
     if report.reason == "low_containment":
         return (
             f"Only {max(report.containment or 0, 0):.0%} of the links stay inside clusters, so both arms would "
-            f"still share most of the market. {_OTHER_DESIGNS}"
+            f"still share most of the market. {_OTHER_DESIGNS} Or, if the graph has all the links, use ifx estimate."
         )
     if report.reason == "no_gain":
         return (
@@ -85,7 +89,7 @@ def advice(report: DesignRecord) -> str:
         )
     if report.reason == "no_margin":
         return "The metric does not vary, or there are too few clusters for an interval. Check the first metric."
-    lift = f"a real lift of {_size(first.lift, first, report)} from one that is taken from other units"
+    lift = f"{_lift(first, report)} from one that is taken from other units"
     if first.days_needed is None:
         return f"Even 26 weeks could not tell {lift}. Run the step only if that margin is enough to decide on."
     if first.days_needed > days:
@@ -105,6 +109,15 @@ def figures(report: DesignRecord) -> list[tuple[str, str]]:
         ("Fully on", f"{report.forced_units:,} of {counted(report.units, 'unit')}"),
         ("Treated", f"{report.treated_share:.0%} of all units, with {100 * report.others:.3g}% in the other clusters"),
     ]
+
+
+def margin_line(report: DesignRecord) -> tuple[str, str]:
+    """What `forecast_grid` says of a single metric, as a labelled line."""
+    first, level = report.results[0], f"{100 * (1 - report.settings['alpha']):g}%"
+    line = f"{_margin(first.margin, first, report)} for the launch effect's {level} CI"
+    if first.margin_without_clusters is not None:
+        line += f"; {_margin(first.margin_without_clusters, first, report)} without clusters"
+    return "Margin", line
 
 
 def forecast_grid(report: DesignRecord) -> Grid:

@@ -181,7 +181,12 @@ def p_value_lines(result: Result) -> list[tuple[str, str]]:
         adjusted = "" if result.p_adjusted == result.p_value else f"; adjusted {probability(result.p_adjusted)}"
         lines.append(("p-value", probability(result.p_value) + adjusted))
     if result.p_clusters is not None:
-        lines.append(("Exact test", f"p = {probability(result.p_clusters)}, from the units that were treated already"))
+        lines.append(
+            (
+                "Exact test",
+                f"p = {probability(result.p_clusters)}. It uses only the units treated earlier, so it is weaker",
+            )
+        )
     if result.note:
         lines.append(("Note", result.note))
     return lines
