@@ -22,6 +22,7 @@ ROUNDING = 64 * float(np.finfo(np.float64).eps)
 _COLLINEAR_EIGENVALUE = 1e-9
 # A regressor counts as constant if its centred sum of squares is within this factor of what rounding can leave.
 _CONSTANT_MARGIN = 1e4
+_WINDOW = 2**16  # values; with fewer, threads spend their time waiting for the interpreter's lock
 
 
 class Stream(IntEnum):
@@ -245,16 +246,24 @@ def split_by(codes: Ints) -> list[Ints]:
     return np.split(order, np.flatnonzero(run_starts(codes[order]))[1:])
 
 
+def cache_windows(length: int) -> list[slice]:
+    """Cut an axis into slices so short that several passes over one find it in the processor's cache."""
+    return [slice(start, start + _WINDOW) for start in range(0, length, _WINDOW)]
+
+
 def splitmix64(words: Ints) -> Ints:
     """Hash each integer to a uint64 with SplitMix64's finaliser, a fixed bijection whose output looks uniform."""
-    z: Ints = words.astype(np.uint64)
-    z += np.uint64(0x9E3779B97F4A7C15)
-    z ^= z >> np.uint64(30)
-    z *= np.uint64(0xBF58476D1CE4E5B9)
-    z ^= z >> np.uint64(27)
-    z *= np.uint64(0x94D049BB133111EB)
-    z ^= z >> np.uint64(31)
-    return z
+    hashes: Ints = words.astype(np.uint64, order="C")
+    flat = hashes.reshape(-1)
+    for window in cache_windows(len(flat)):
+        z = flat[window]
+        z += np.uint64(0x9E3779B97F4A7C15)
+        z ^= z >> np.uint64(30)
+        z *= np.uint64(0xBF58476D1CE4E5B9)
+        z ^= z >> np.uint64(27)
+        z *= np.uint64(0x94D049BB133111EB)
+        z ^= z >> np.uint64(31)
+    return hashes
 
 
 def pooled_moments(parts: Sequence[Floats]) -> Floats:

@@ -158,8 +158,8 @@ def without_diagonal(matrix: Csr, first_row: int = 0) -> Csr:
 
 def pair_codes(high: Ints, low: Ints) -> Ints:
     """Packs two 32-bit indices into one 64-bit code, so that a single sort orders and deduplicates a graph's edges."""
-    codes: Ints = high.astype(np.uint64) << np.uint64(32)
-    codes |= low.astype(np.uint64)
+    codes: Ints = np.left_shift(high, np.uint64(32), dtype=np.uint64, casting="unsafe")
+    np.bitwise_or(codes, low, out=codes, dtype=np.uint64, casting="unsafe")  # casts piecemeal, without a copy
     return codes
 
 

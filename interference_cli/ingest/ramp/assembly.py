@@ -93,23 +93,20 @@ def assemble(parts: Sequence[Rows], spec: AssemblySpec) -> tuple[Panel, Assembly
     columns = _concatenate_parts(parts, spec)
     if columns["stage"].max(initial=0) == _UNSELECTED_STAGE:
         columns = _filter_rows(columns, columns["stage"] != _UNSELECTED_STAGE)
-    keys, unit = distinct_keys(columns["key"], columns.get("check"))
     listed = None
     if columns["arm"].max(initial=0) > Arm.TREATED:
+        keys, unit = distinct_keys(columns["key"], columns.get("check"))
         listed = _count_listed_rows(columns, unit, (spec.stages, len(keys)))
         columns = _filter_rows(columns, _rows_in_chosen_arms(columns["arm"], unit, len(keys), summary))
-        keys, unit = distinct_keys(columns["key"], columns.get("check"))
 
+    keys, row_of, slot = _balanced_slots(columns, spec.stages) or _slots(columns, spec.stages)
     shape = (spec.stages, len(keys))
-    slots = spec.stages * len(keys)
-    rows = len(unit)
-    slot = columns["stage"] * np.intp(len(keys)) + unit
-    row_of = np.full(slots, rows)  # an empty slot points past the last row; `take` clips that, and `present` masks it
-    row_of[slot] = np.arange(rows)
+    slots = len(row_of)
+    rows = len(columns["key"])
     present = (row_of < rows).reshape(shape)
     treated = (columns["arm"].take(row_of, mode="clip") == Arm.TREATED).reshape(shape) & present
     extra_rows = rows - int(np.count_nonzero(present))
-    if extra_rows:
+    if slot is not None and extra_rows:
         slot_rows = np.bincount(slot, minlength=slots)
         treated_rows = np.bincount(slot, columns["arm"], minlength=slots)
         summary.add("both_arms", keys[((treated_rows > 0) & (treated_rows < slot_rows)).reshape(shape).any(axis=0)])
@@ -119,7 +116,7 @@ def assemble(parts: Sequence[Rows], spec: AssemblySpec) -> tuple[Panel, Assembly
     outcome_fields = [name for name in spec.numbers if name.startswith("outcome")]
     outcomes: Floats = np.empty((len(outcome_fields), slots))
     for outcome, name in zip(outcomes, outcome_fields, strict=True):
-        if extra_rows:
+        if slot is not None and extra_rows:
             outcome[:] = _combine_duplicates(columns[name], slot, slots, spec.duplicates)
         else:
             columns[name].take(row_of, out=outcome, mode="clip")
@@ -133,7 +130,8 @@ def assemble(parts: Sequence[Rows], spec: AssemblySpec) -> tuple[Panel, Assembly
     covariate_moves = []  # the sign of each numeric covariate's change from one stage to the next
     for name in (*spec.numbers, *spec.labels):
         if name not in outcome_fields:
-            by_stage = _by_stage(columns[name], slot, shape)
+            values = columns[name]
+            by_stage = values.take(row_of).reshape(shape) if slot is None else _by_stage(values, slot, shape)
             per_unit[name] = _first_known(name, by_stage, summary)
             if name.startswith("covariate") and name in spec.numbers:
                 covariate_moves.append((by_stage[1:] > by_stage[:-1]).astype(np.int8) - (by_stage[1:] < by_stage[:-1]))
@@ -187,6 +185,54 @@ def _filter_rows(columns: Mapping[str, Any], keep: Bools) -> dict[str, Any]:
     return {name: values.take(rows) for name, values in columns.items()}
 
 
+def _slots(columns: Mapping[str, Any], stages: int) -> tuple[Ints, Ints, Ints | None]:
+    """Return the units' keys, a row of each slot, and each row's slot. An empty slot points past the last row."""
+    keys, unit = distinct_keys(columns["key"], columns.get("check"))
+    slot = columns["stage"] * np.intp(len(keys)) + unit
+    row_of = np.full(stages * len(keys), len(unit))
+    row_of[slot] = np.arange(len(unit))
+    return keys, row_of, slot
+
+
+def _balanced_slots(columns: Mapping[str, Any], stages: int) -> tuple[Ints, Ints, None] | None:
+    """Do the work of `_slots` for the usual panel, in which each unit has one row in each stage. Else return None.
+
+    Sorted by stage and key, the rows of such a panel are its slots, so the units need not be numbered.
+    """
+    keys, stage = columns["key"], columns["stage"]
+    units, rest = divmod(len(keys), stages)
+    if rest or not units or any(np.count_nonzero(stage == number) != units for number in range(stages - 1)):
+        return None
+    row_of = _approximate_order(keys, stage, stages)
+    first, *later = row_of.reshape(stages, units)
+    distinct = keys.take(first)
+    if not (distinct[1:] > distinct[:-1]).all() or any((keys.take(rows) != distinct).any() for rows in later):
+        return None
+    if "check" in columns and ((checks := columns["check"].take(row_of).reshape(stages, units)) != checks[0]).any():
+        return None
+    return distinct, row_of, None
+
+
+def _approximate_order(keys: Ints, groups: Ints | None = None, count: int = 1) -> Ints:
+    """Order rows by their number among `count` groups, and then by key, except for keys that are nearly equal.
+
+    Sorting is several times faster than argsort, so each row becomes one word: its group, as many leading bits of its
+    key as there is room for, and its own number.
+    """
+    group_bits = (count - 1).bit_length()
+    row_mask = np.uint64(2 ** len(keys).bit_length() - 1)
+    shared_bits = 64 - int(keys.max(initial=0) ^ keys.min(initial=2**64 - 1)).bit_length()  # as in a range of keys
+    words = keys << np.uint64(shared_bits)
+    if groups is not None and group_bits:
+        words >>= np.uint64(group_bits)
+        words |= np.left_shift(groups, np.uint64(64 - group_bits), dtype=np.uint64)
+    words &= ~row_mask
+    words |= np.arange(len(keys), dtype=np.uint64)
+    words.sort()
+    words &= row_mask
+    return np.asarray(words.view(np.int64))
+
+
 def distinct_keys(keys: Ints, checks: Ints | None = None) -> tuple[Ints, Ints]:
     """Number the units, as `np.unique(keys, return_inverse=True)` would, but faster.
 
@@ -208,23 +254,19 @@ def distinct_keys(keys: Ints, checks: Ints | None = None) -> tuple[Ints, Ints]:
     >>> distinct.tolist(), unit.tolist()
     ([5, 9], [1, 0, 1])
     """
-    # Sorting is several times faster than argsort, so each row's number replaces the low bits of its key.
-    low_bits = np.uint64(2 ** len(keys).bit_length() - 1)
-    packed = keys & ~low_bits
-    packed |= np.arange(len(keys), dtype=np.uint64)
-    packed.sort()
-    packed &= low_bits
-    order = packed.view(np.int64)
+    order = _approximate_order(keys)
     ordered = keys.take(order)
-    if (ordered[1:] < ordered[:-1]).any():  # keys that differ only in those bits
+    if (ordered[1:] < ordered[:-1]).any():
         correction = np.argsort(ordered, kind="stable")
         order, ordered = order[correction], ordered[correction]
     starts = run_starts(ordered)
     if checks is not None and (run_starts(checks.take(order)) & ~starts).any():  # two ids with one key
         order = np.lexsort((checks, keys))
         starts |= run_starts(checks.take(order))
+    numbers = starts.astype(np.intp)
+    numbers[:1] = 0
     unit = np.empty(len(keys), dtype=np.intp)
-    unit[order] = np.cumsum(starts) - 1
+    unit[order] = np.cumsum(numbers, out=numbers)
     return ordered.take(np.flatnonzero(starts)), unit
 
 
