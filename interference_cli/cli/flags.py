@@ -2,7 +2,8 @@
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,6 +15,7 @@ from interference_cli.options.declarations import (
     DECLARATIONS,
     GENERATING,
     OUTPUT_SUFFIXES,
+    REPORTING,
     TESTING,
     Declaration,
     defaults_for,
@@ -26,28 +28,18 @@ from interference_cli.options.declarations import (
 _LIST_METAVARS = ("A,B", "COLS", "NAMES")
 _SHORT_FLAGS = {"permutations": ["-B"], "output": ["-o"]}
 
-# The options that each command's help lists first, above its examples.
+# The options that each command's help lists first, under its examples.
 _FIRST_RUN_TITLE = "For a first run"
 _COLUMNS = ("outcome", "unit_col", "experiment_col", "treatment_col")
+_LOGS = ("assignments", "events", "schedule", "metric")
 _FIRST_RUN_OPTIONS = {
     "horizontal": ("exp", *_COLUMNS, "output"),
     "vertical": (*_COLUMNS, "edges", "group_col", "output"),
     "aggregate": ("results", "test", "repeats", "edges", "output"),
-    "screen": (*_COLUMNS, "edges", "output", "gate"),
-    "estimate": (*_COLUMNS, "edges", "group_col", "steady"),
-    "design": (
-        "assignments",
-        "events",
-        "schedule",
-        "metric",
-        "item_col",
-        "peer_col",
-        "group_col",
-        "edges",
-        "days",
-        "output",
-    ),
-    "prepare": ("assignments", "events", "schedule", "metric", "output"),
+    "screen": (*_LOGS, "item_col", "edges", "outcome", "output", "gate", "verbose"),
+    "estimate": (*_LOGS, "item_col", "edges", "outcome", "plan", "cluster_col", "steady"),
+    "design": (*_LOGS, "item_col", "peer_col", "group_col", "edges", "days", "output"),
+    "prepare": (*_LOGS, "output"),
     "logs": ("units", "ramp_kind", "effect", "output"),
     "data": ("units", "model", "signal", "output", "edges_output"),
     "power": ("units", "model", "signal", "output"),
@@ -69,7 +61,7 @@ class Invocation:
         The names that came from flags and not from the config file.
     config
         The config file that was used, if any.
-    output, edges_output, overwrite, json, quiet, gate, strict, results
+    output, edges_output, overwrite, json, quiet, verbose, gate, strict, results
         The flags that only the command line has.
     """
 
@@ -83,6 +75,7 @@ class Invocation:
     overwrite: bool = False
     json: bool = False
     quiet: bool = False
+    verbose: bool = False
     gate: bool = False
     strict: bool = False
     results: bool = False
@@ -106,12 +99,11 @@ class SectionedCommand(TyperCommand):
                 sections[_FIRST_RUN_TITLE].append((spelling, help))
             else:
                 sections[getattr(parameter, "rich_help_panel", None) or "Output"].append((spelling, help))
+        with formatter.section("Examples"):
+            formatter.write("".join(f"  {line}\n" for line in (self.epilog or "").splitlines()))
         for title, records in sections.items():
             with formatter.section(title):
                 formatter.write_dl(records, col_max=22)
-            if title == _FIRST_RUN_TITLE:
-                with formatter.section("Examples"):
-                    formatter.write("".join(f"  {line}\n" for line in (self.epilog or "").splitlines()))
 
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
         """Print nothing: the epilog holds the examples, which `format_options` has already printed."""
@@ -190,6 +182,8 @@ def _command_parameters(command: str) -> Iterator[inspect.Parameter]:
         yield from _flag_parameters(
             "strict", "", "Gate, and exit 5 on a drift with another possible cause too.", "Output"
         )
+    if command in (*REPORTING, "prepare"):
+        yield from _flag_parameters("verbose", "", "Show every check, warning and detail.", "Output")
     yield from _flag_parameters("quiet", "", "No table, warnings or progress.", "Output")
     yield from _flag_parameters(
         "config", "FILE", "Options from a TOML file. Default: tool.ifx in ./pyproject.toml.", "Output"
@@ -211,6 +205,7 @@ def _invocation(command: str, values: dict[str, Any]) -> Invocation:
     for name in given.keys() & DECLARATIONS.keys():
         if DECLARATIONS[name].metavar in _LIST_METAVARS:
             given[name] = ",".join(given[name])
+    names = frozenset(given)
     config = Path(given.pop("config")) if "config" in given else pyproject_config()
     merged = merged_over_config(read_config(config, command) if config else {}, given)
     options = {name: merged.pop(name) for name in list(merged) if name in DECLARATIONS}
@@ -219,11 +214,26 @@ def _invocation(command: str, values: dict[str, Any]) -> Invocation:
         command,
         merged.pop("data", []),
         options,
-        frozenset(given),
+        names,
         config,
         [output] if isinstance(output, str) else output,
         **merged,
     )
+
+
+def with_flags_of(app: typer.Typer, words: Collection[str]) -> typer.Typer:
+    """A copy of the app in which only the commands named among `words` have flags. Building them all is slow."""
+    own = copy(app)
+    own.registered_commands, own.registered_groups = list(app.registered_commands), list(app.registered_groups)
+    for place, command in enumerate(own.registered_commands):
+        if command.name not in words:
+            own.registered_commands[place] = stub = copy(command)
+            stub.callback = lambda: None
+    for place, group in enumerate(own.registered_groups):
+        assert group.typer_instance is not None
+        own.registered_groups[place] = inner = copy(group)
+        inner.typer_instance = with_flags_of(group.typer_instance, words)
+    return own
 
 
 def register(app: typer.Typer, command: str, *examples: str) -> Callable[[Callable[[Invocation], int]], None]:

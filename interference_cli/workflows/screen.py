@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ from interference_cli.ingest.ramp.spec import RampSpec
 from interference_cli.options.declarations import Options, Test
 from interference_cli.options.file_names import is_data_file
 from interference_cli.report.documents import Report
-from interference_cli.report.model import VERDICTS_BY_SEVERITY, RampSummary, Result
+from interference_cli.report.model import VERDICTS_BY_SEVERITY, RampSummary, Result, SingleTest
 from interference_cli.scale.choose import runner_for
 from interference_cli.scale.local import LocalRunner
 from interference_cli.scale.threads import with_progress
@@ -94,7 +95,7 @@ def run_screen(data: Any, options: Options) -> Report:
         family_size = len(ramps) * len(options.outcome) * len(_tests_for(options))
         for ramp in with_progress(ramps, "Screening", len(ramps)):
             try:
-                with runner.freeing_memory():
+                with runner.freeing_memory() if has_many_ramps else nullcontext():
                     found = findings_of(
                         partial(_findings, family_size), ramp.open_tables(), edges, ramp.options, runner
                     )
@@ -290,6 +291,10 @@ def _combined_result(results: Sequence[Result]) -> Result:
     return replace(
         with_sizes_of(results[-1], strongest),
         p_value=min(1.0, len(p_values) * min(p_values.values())) if p_values else None,
+        tests=tuple(
+            SingleTest(test=own.test, statistic=own.statistic, observed=own.observed, p_value=own.p_value)
+            for own in results
+        ),
         p_horizontal=p_values.get("horizontal"),
         p_vertical=p_values.get("vertical"),
         detectable_drift=results[0].detectable_drift,

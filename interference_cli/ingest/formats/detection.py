@@ -1,5 +1,6 @@
 """Recognise each file's format by its first bytes, and open it as a `Table`. A new format is added to `open_table`."""
 
+import codecs
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -72,7 +73,11 @@ def open_tables(sources: Sequence[Any], find_header: HeaderFinder, runner: Local
     paths = [source for source in sources if is_path(source)]
     locations = locate(paths, runner)
     tables = [table for location in locations if location.is_data and (table := open_table(location, find_header))]
-    tables += [table_in_memory(source) for source in sources if not is_path(source)]
+    in_memory = [table_in_memory(source) for source in sources if not is_path(source)]
+    if len(in_memory) > 1:  # names tell tables apart, in messages and in counts
+        for number, table in enumerate(in_memory, 1):
+            table.name = f"table {number}"
+    tables += in_memory
     if not tables:
         names = ", ".join(source_names(paths[:_MAX_LISTED_SOURCES]))
         raise InputError("empty", f"{names}: empty. Check that the export finished.")
@@ -149,20 +154,25 @@ def open_table(location: Location, find_header: HeaderFinder) -> Table | None:
 
         table = workbook_table(location, find_header)
     else:
-        table = _text_table(location, find_header)
+        table = _text_table(location, head, find_header)
     if table is None or not table.columns:
         return None
     table.partition = location.partition
     return table
 
 
-def _text_table(location: Location, find_header: HeaderFinder) -> Table | None:
+def _text_table(location: Location, head: bytes, find_header: HeaderFinder) -> Table | None:
     """Open a text file as JSON or as delimited text, judging by its first lines. Return None if it is blank."""
     sample = b""
-    for block, _ in text_blocks(location, HEAD_BYTES, quoted=False):
-        sample += block
-        if len(sample) >= HEAD_BYTES // 2 and sample.count(b"\n") > 2:
-            break
+    try:
+        for block, _ in text_blocks(location, HEAD_BYTES, quoted=False):
+            sample += block
+            if len(sample) >= HEAD_BYTES // 2 and sample.count(b"\n") > 2:
+                break
+    except InputError as error:
+        if error.code == "too_large" and _JSON_START.match(head.removeprefix(codecs.BOM_UTF8)):
+            return json_table(location, b"")  # an array is often written as one line, and has a limit of its own
+        raise
     if not sample.strip():
         return None
     if _JSON_START.match(sample):

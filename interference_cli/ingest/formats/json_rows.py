@@ -1,5 +1,6 @@
 """Read JSON records. JSON Lines is read in chunks, and any other layout is loaded whole."""
 
+import copy
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -9,16 +10,21 @@ from typing import Any
 
 import polars as pl
 
-from interference_cli.ingest.files.decoding import read_bytes, text_blocks, wide_encoding
+from interference_cli.ingest.files.decoding import count_lines, read_bytes, require_room, wide_encoding
 from interference_cli.ingest.files.locations import Location, explaining_read_errors, unsupported
 from interference_cli.ingest.formats.in_memory import FrameTable
+from interference_cli.ingest.formats.json_schemas import NoSchemaError, Schema
+from interference_cli.ingest.formats.nested import FieldPath
 from interference_cli.ingest.formats.tables import Chunk, Request, Table
+from interference_cli.ingest.formats.text_parts import TextTable
+from interference_cli.options.nesting import MAX_NESTING, deep_lines, is_json_too_deep, too_deep
 from interference_cli.scale.threads import parallel_map
 
 # Numbers keep their digits, as in a CSV. Python's own NaN is accepted too.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 _NOT_BLANK = re.compile(r"\S")
-_KEY_SCAN_BYTES = 2**22  # the size of a block when a whole file is searched for keys
+_KEY_SCAN_BYTES = 2**23  # the size of a block when a whole file is searched for keys
+_MAX_POLARS_NESTING = 32  # its time grows with the cube of the depth, and in the end its stack overflows
 _EXACT_FLOAT_LIMIT = 2**53  # from here on a float cannot hold every integer, so an id may have been rounded
 
 
@@ -44,7 +50,7 @@ def _text_frame(records: Sequence[dict[str, Any]], columns: Sequence[str]) -> pl
 
 def json_table(location: Location, sample: bytes) -> Table:
     """Open a JSON file, as JSON Lines if each line of `sample`, its start, is a record. Otherwise parse all of it."""
-    with suppress(ValueError, AttributeError):
+    with suppress(ValueError, AttributeError, RecursionError):
         first, *rest = _parse_lines(sample)
         if first.keys() and (rest or not _is_envelope(first)):
             return JsonLinesTable(location, _keys([first, *rest]))
@@ -55,10 +61,21 @@ def json_table(location: Location, sample: bytes) -> Table:
         while start := _NOT_BLANK.search(text, end):
             document, end = _DECODER.raw_decode(text, start.start())
             documents.append(document)
-    records = [record for document in documents for record in _records_in(document)]
-    if not all(isinstance(record, dict) for record in records):
-        raise unsupported(location.name, "JSON that is no list of records")
-    return _JsonDocument(location.name, _text_frame(records, _keys(records)))
+        records = [record for document in documents for record in _records_in(document)]
+        if not all(isinstance(record, dict) for record in records):
+            raise unsupported(location.name, "JSON that is no list of records")
+        keys = _keys(records)
+        require_room(location, len(records) * len(keys))  # each key costs a cell in every record
+        return _JsonDocument(location.name, _text_frame(records, keys))
+
+
+def _is_shallow(name: str, block: bytes, first_row: int | None) -> bool:
+    """Whether Polars can parse these lines quickly. One that is past the limit on nesting is refused."""
+    if not deep_lines(block, _MAX_POLARS_NESTING):
+        return True
+    if rows := deep_lines(block, MAX_NESTING):
+        raise too_deep(name if first_row is None else f"{name}, row {first_row + rows[0] + 1}")
+    return False
 
 
 def _is_envelope(document: Any) -> bool:
@@ -90,10 +107,14 @@ class _JsonDocument(FrameTable):
 
 def _read_text(location: Location) -> str:
     content = read_bytes(location)
-    return content.decode(wide_encoding(content) or "utf-8-sig")
+    encoding = wide_encoding(content)
+    text = content.decode(encoding or "utf-8-sig")
+    if is_json_too_deep(text.encode() if encoding else content):
+        raise too_deep(location.name)
+    return text
 
 
-class JsonLinesTable(Table):
+class JsonLinesTable(TextTable):
     """A file with one JSON record per line. Until `scan_all_columns` is called, `columns` has only the early keys."""
 
     def __init__(self, location: Location, columns: list[str]) -> None:
@@ -101,17 +122,40 @@ class JsonLinesTable(Table):
         self.name = location.name
         self.columns = columns
         self._is_complete = False
+        self._schema: Schema | None = None  # of all lines, if they have one
 
     def scan_all_columns(self) -> None:
-        if not self._is_complete:
-            for keys in parallel_map(self._keys_in, text_blocks(self.location, _KEY_SCAN_BYTES, quoted=False)):
-                self.columns += [key for key in keys if key not in self.columns]
-            self._is_complete = True
+        if self._is_complete:
+            return
+        try:
+            self._schema = self._learn_schema()
+            found = [list(self._schema.fields or ())]
+        except NoSchemaError:
+            found = list(parallel_map(self._keys_in, self.blocks(_KEY_SCAN_BYTES)))
+        self.columns += [key for key in dict.fromkeys(key for keys in found for key in keys) if key not in self.columns]
+        self._is_complete = True
+
+    def _learn_schema(self) -> Schema:
+        schema = Schema()
+
+        def widened(task: tuple[Schema, bytes]) -> Schema:
+            own, block = task
+            own.widen(block)
+            return own
+
+        # Each block starts from a copy of what is known so far, so that threads share nothing.
+        for own in parallel_map(widened, ((copy.deepcopy(schema), block) for block, _ in self.blocks(_KEY_SCAN_BYTES))):
+            schema.merge(own)
+        return schema
+
+    def known_fields(self) -> list[FieldPath] | None:
+        return self._schema.field_paths() if self._schema else None
 
     def _keys_in(self, text_block: tuple[bytes, bool]) -> list[str]:
         block, _ = text_block
-        with suppress(pl.exceptions.PolarsError):
-            return pl.scan_ndjson(block, infer_schema_length=None).collect_schema().names()
+        if _is_shallow(self.name, block, None):
+            with suppress(pl.exceptions.PolarsError):
+                return pl.scan_ndjson(block, infer_schema_length=None).collect_schema().names()
         with explaining_read_errors(self.name):
             return _keys(_parse_lines(block))
 
@@ -121,18 +165,33 @@ class JsonLinesTable(Table):
         return self.columns
 
     def chunks(self, request: Request) -> Iterator[Callable[[], Chunk]]:
-        first_row = 0
-        for block, _ in text_blocks(self.location, request.text_bytes, quoted=False):
-            if block.strip():
-                yield partial(self._chunk, block, first_row, request.columns)
-            first_row += block.count(b"\n")
+        first_row, dtypes = 0, self._dtypes(request)
+        for block, _ in self.blocks(request.text_bytes):
+            if not block.isspace():
+                yield self.decoder(partial(self._chunk, block, columns=request.columns, dtypes=dtypes), first_row)
+            first_row += count_lines(block)
 
-    def _chunk(self, block: bytes, first_row: int, columns: Sequence[str]) -> Chunk:
+    def _dtypes(self, request: Request) -> dict[str, Any] | None:
+        """The types of the requested columns, if the schema settles them all."""
+        fields = self._schema and self._schema.fields
+        if not fields or not fields.keys() >= set(request.columns):
+            return None
+        dtypes = {
+            name: fields[name].dtype([path[1:] for path in request.paths if path[0] == name])
+            for name in request.columns
+        }
+        return None if any(dtype is None for dtype in dtypes.values()) else dtypes
+
+    def _chunk(self, block: bytes, first_row: int, columns: Sequence[str], dtypes: dict[str, Any] | None) -> Chunk:
         """Parse a block with Polars, and fall back on Python's slower parser where Polars cannot be trusted."""
+        if dtypes:
+            with suppress(pl.exceptions.PolarsError):
+                return Chunk.from_row(first_row, pl.read_ndjson(block, schema=dtypes))
         # Polars fails on NaN, on a key of mixed types and on one that this block lacks, and rounds wide integers.
-        with suppress(pl.exceptions.PolarsError):
-            frame = pl.read_ndjson(block, infer_schema_length=None)[list(columns)]
-            if not any(column.dtype.is_float() and (column.abs() >= _EXACT_FLOAT_LIMIT).any() for column in frame):
-                return Chunk.from_row(first_row, frame)
+        if _is_shallow(self.name, block, first_row):
+            with suppress(pl.exceptions.PolarsError):
+                frame = pl.read_ndjson(block, infer_schema_length=None)[list(columns)]
+                if not any(column.dtype.is_float() and (column.abs() >= _EXACT_FLOAT_LIMIT).any() for column in frame):
+                    return Chunk.from_row(first_row, frame)
         with explaining_read_errors(self.name):
             return Chunk.from_row(first_row, _text_frame(_parse_lines(block), columns))

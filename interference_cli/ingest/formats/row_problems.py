@@ -57,7 +57,9 @@ def repeated_headers(table: Table, frame: pl.DataFrame) -> pl.Series | None:
     names = [name for name in table.columns if name]
     spellings = list({spelling for name in names for spelling in (name, name.lower(), name.upper())})
     # A row is a header if its first two text columns both hold names of columns.
-    if len(texts) < 2 or not all(column.str.contains_any(spellings).any() for column in texts[:2]):
+    if len(texts) < 2 or (not any(name[0].isdigit() for name in names) and any(map(_starts_with_digits, texts[:2]))):
+        return None
+    if not all(column.str.contains_any(spellings).any() for column in texts[:2]):
         return None
     # As in `plain_name`, only letters and digits are kept: "User_ID" becomes "userid".
     plain_texts = [column.str.to_lowercase().str.replace_all(r"[\W_]+", "") for column in texts]
@@ -69,7 +71,18 @@ def repeated_headers(table: Table, frame: pl.DataFrame) -> pl.Series | None:
     return is_header
 
 
-_SKIPPED = {"titles": "title or comment line", "headers": "repeated header", "notes": "note", "blank": "empty row"}
+def _starts_with_digits(column: pl.Series) -> bool:
+    """Whether every value does, as times and numbers do. That is much quicker to see than that none holds a name."""
+    return bool(column.cast(pl.Binary).bin.get(0, null_on_oob=True).is_between(ord("0"), ord("9")).all())
+
+
+_SKIPPED = {
+    "titles": "title or comment line",
+    "headers": "repeated header",
+    "notes": "note",
+    "blank": "empty row",
+    "zeros": "stored zero",
+}
 
 
 def reading_notices(remarks: Counter[str], of: str = "") -> list[Notice]:
@@ -105,5 +118,5 @@ def reading_notices(remarks: Counter[str], of: str = "") -> list[Notice]:
         notices.append(Notice("encoding", f"Text{of} that is not UTF-8 was read as Windows-1252."))
     if remarks["unidentified"]:
         message = f"Left out {counted(remarks['unidentified'], 'row')} with no unit or no stage."
-        notices.append(Notice("unidentified_rows", message))
+        notices.append(Notice("unidentified_rows", message, rows_left_out=remarks["unidentified"]))
     return notices

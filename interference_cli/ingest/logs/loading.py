@@ -14,7 +14,7 @@ from datetime import datetime
 from functools import partial, reduce
 from itertools import pairwise
 from operator import add
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,8 +25,8 @@ from interference_cli.core.data.shards import Shards
 from interference_cli.core.data.summaries import LogSummary
 from interference_cli.core.notice import Notice
 from interference_cli.errors import IfxError, InputError, NotTestableError, UsageError
+from interference_cli.ingest.formats.columns import matching_columns
 from interference_cli.ingest.formats.row_problems import reading_notices
-from interference_cli.ingest.graph.events import EventLinks
 from interference_cli.ingest.logs import planned, timeline
 from interference_cli.ingest.logs.assignments import AssignmentLog
 from interference_cli.ingest.logs.cluster_arms import infer_cluster_arms, population_notices
@@ -41,6 +41,7 @@ from interference_cli.ingest.logs.spec import LogSpec, UnevenCoverageError
 from interference_cli.ingest.logs.tables import accounting
 from interference_cli.ingest.logs.tables.attributes import Attributes, covariate_names, read_attributes
 from interference_cli.ingest.logs.tables.columns import LogLayouts, LogTables, attribute_columns, log_layouts
+from interference_cli.ingest.logs.tables.names import ITEMS, PEERS
 from interference_cli.ingest.logs.timeline import DAY, ScheduledStage, Window, label_of
 from interference_cli.ingest.logs.unit_buckets import read_buckets
 from interference_cli.ingest.logs.whole_stage import as_means, assemble_whole_stage, periods_of
@@ -72,6 +73,9 @@ from interference_cli.scale.parts import Parts
 from interference_cli.scale.runner import Held, InMemory
 from interference_cli.text import listing
 
+if TYPE_CHECKING:  # graphs need SciPy, which is slow to import
+    from interference_cli.ingest.graph.events import EventLinks
+
 
 @dataclass(frozen=True)
 class LoggedRamp:
@@ -80,7 +84,7 @@ class LoggedRamp:
     ramp: Ramp
     attributes: list[Layout]
     events: list[Layout]
-    links: list[EventLinks]  # of --item-col and --peer-col
+    links: "list[EventLinks]"  # of --item-col and --peer-col
     last_reach: float  # the treated share of all units when the logs end
 
 
@@ -390,6 +394,8 @@ def _as_ramp(
         window_days=(panel_spec.windows[0].stop - panel_spec.windows[0].start) / DAY,
         until=label_of(events.until),
         looks=looks,
+        likely_item_col=_column_named(events.layouts.events, ITEMS),
+        likely_peer_col=_column_named(events.layouts.events, PEERS),
     )
     all_notices = (
         *events.layouts.notices,
@@ -423,6 +429,12 @@ def _as_ramp(
         treated_labels=log.treated_labels if log else (),
         earlier=panels.earlier,
     )
+
+
+def _column_named(layouts: Sequence[Layout], names: Sequence[str]) -> str | None:
+    """The first of these names that a table has, as it spells it."""
+    found = (own for name in names for layout in layouts for own in matching_columns(layout.table.all_columns, name))
+    return next(found, None)
 
 
 def _looks(start: datetime, until: datetime, spec: LogSpec) -> tuple[int, ...]:
