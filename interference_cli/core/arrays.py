@@ -193,8 +193,11 @@ def residuals(values: Floats, basis: Floats, groups: Ints | None = None) -> Floa
     >>> np.allclose(residuals(5 + 2 * x, orthonormal_rows(x)), 0)
     True
     """
-    centred = demeaned(values, groups)
-    result: Floats = centred - np.dot(centred, basis.T) @ basis
+    result = demeaned(values, groups)
+    slopes = np.dot(result, basis.T)
+    for window in cache_windows(result.shape[1]):
+        # With one regressor, BLAS is slower than a plain product.
+        result[:, window] -= slopes * basis[:, window] if len(basis) == 1 else slopes @ basis[:, window]
     return result
 
 

@@ -127,7 +127,10 @@ def _shard_cohorts(whole: Panel, _number: int, selection: Selection, baselines: 
         covariates = np.vstack(
             [regressors, *_with_gap_indicators(replace(transform, baselines=None)(baseline_outcomes))]
         )
-        values = _covariate_residuals(outcome.take(units, axis=1), covariates[:, units], panel.present[:, units])
+        arrays = outcome, covariates, panel.present
+        values = _covariate_residuals(
+            *(array if len(units) == panel.units else array.take(units, 1) for array in arrays)
+        )
         if strata is not None:
             values -= _control_means(values, strata[units], untreated[:, units])
         cohorts = []

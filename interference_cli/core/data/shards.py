@@ -86,6 +86,12 @@ class Shards:
         """The same units as a single shard, for work that must see them all at once."""
         return self if self.count == 1 else replace(self, pieces=[self.whole(cause)], unsplit=True)
 
+    def stored_by_shard(self) -> "Shards":
+        """The same shards with their pieces merged now, which saves doing so in every pass."""
+        if len(self.pieces) <= self.count:
+            return self
+        return replace(self, pieces=list(self.panels.kept().held))
+
     @property
     def panels(self) -> Parts[Panel]:
         """Each shard's panel, made lazily by merging or slicing the stored pieces."""

@@ -87,7 +87,9 @@ class Assignment:
     @property
     def centred(self) -> Floats:
         """W - p."""
-        return np.asarray(self.treated - self.probabilities)
+        centred = self.treated.astype(np.float64)  # faster than a subtraction of mixed types
+        centred -= self.probabilities
+        return centred
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,7 @@ class RampExposures:
         assignments = shards.panels.then(_assignment, stages, overall_shares).kept()
         values, pairs = [], []
         for exposure in exposures:
-            observed = exposure.compute(assignments.then(attrgetter("treated")), len(stages))
+            observed = exposure.observed(assignments.then(attrgetter("treated")), len(stages))
             if stratified_shards:
                 expected = exposure.compute(assignments.then(attrgetter("probabilities")), len(stages))
                 unscaled = exposure.links.squared().times(assignments.then(_treatment_variance), len(stages))
@@ -306,12 +308,14 @@ class DesignMatrices:
         expected = self.expected_exposures[term.number]
         deviation = exposure.observed - expected
         if term.kind == "quadratic":
-            variance = self.exposure_variance(term.number)
-            return np.asarray(self._unit_weights(term) * ((expected + exposure.observed) * deviation - variance))
-        deviation *= self._unit_weights(term)
-        if term.kind == "exposure":
-            return np.asarray(deviation)
-        return np.asarray(self.centred * (self._times_level(expected, term) + deviation))
+            deviation *= expected + exposure.observed
+            deviation -= self.exposure_variance(term.number)
+        if term.by_level or term.reweighted:
+            deviation *= self._unit_weights(term)
+        if term.kind == "interaction":
+            deviation += self._times_level(expected, term)
+            deviation *= self.centred
+        return np.asarray(deviation)
 
     def treatment_factor(self, term: ModelTerm) -> Floats | float:
         """What multiplies the unit's own centred treatment, W - p, in the term's instrument."""

@@ -293,7 +293,8 @@ class ExposureModel:
         products = self.moments.cross_products(fit.stage_covariance)
         jacobian = products[np.ix_(self._instrument_indices(terms), self._regressor_indices(terms))]
         weights = dict(zip(terms, np.linalg.solve(jacobian.T, combination).tolist(), strict=True))
-        contributions = contributions_to(weights, self.ramp, self.designs, fit.residuals.then(attrgetter("weighted")))
+        residuals = fit.residuals.then(attrgetter("weighted"))
+        contributions = contributions_to(weights, self.ramp, self.designs, residuals, fit.score_variance.residual_sums)
         squares, concentrations = np.hstack(contributions.fetch(_squares_and_concentration))
         if not squares.sum() > 0:
             return None
@@ -337,7 +338,10 @@ def _usable(panel: Panel, selection: Selection) -> Bools:
 
 def fitted_effects(design: DesignMatrices, terms: Sequence[ModelTerm], coefficients: Floats) -> Floats:
     """X coefficients: the part of each outcome that treatments explain, with shape (stages, units)."""
-    return np.asarray(sum(value * design.regressor(term) for term, value in zip(terms, coefficients, strict=True)))
+    effects = np.zeros(design.usable.shape)
+    for term, value in zip(terms, coefficients, strict=True):
+        effects += value * design.regressor(term)
+    return effects
 
 
 def _residuals(

@@ -58,9 +58,12 @@ class Moments:
         pattern_variables = {pattern: flat[:, members] for pattern, members in patterns.items()}
         by_pattern = {pattern: np.empty((len(instruments), *shape)) for pattern in patterns}
         instrument_products = np.empty((len(instruments), stages, stages))
+        buffer = np.empty((_INSTRUMENTS_AT_ONCE, stages, units))
         for first in range(0, len(instruments), _INSTRUMENTS_AT_ONCE):
             batch = slice(first, first + _INSTRUMENTS_AT_ONCE)
-            values = np.array([design.instrument(term) for term in instruments[batch]])
+            values = buffer[: len(instruments[batch])]
+            for index, term in enumerate(instruments[batch]):
+                values[index] = design.instrument(term)
             instrument_products[batch] = [np.dot(one, one.T) for one in values]
             rows = values.reshape(len(values) * stages, units)
             for pattern, members in patterns.items():
@@ -169,7 +172,7 @@ def partial_out_controls(variables: Floats, design: DesignMatrices, covariates: 
     strata = design.assignment.strata
     degrees = [exposure.weights.degree for exposure in design.exposures]
     for stage, usable in enumerate(design.usable):
-        variables[:, stage, ~usable] = 0
+        variables[:, stage, np.flatnonzero(~usable)] = 0
         if not usable.any():
             continue
         units: Ints | slice = slice(None) if usable.all() else np.flatnonzero(usable)

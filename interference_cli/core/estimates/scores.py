@@ -78,6 +78,7 @@ class ScoreVariance:
     contributions: list[Parts[_Contributions]]  # by instrument
     independent_covariance: Floats  # the formula's first sum alone
     covariance: Floats  # both sums
+    residual_sums: Mapping[int, Parts[Floats]]  # F'R, for each graph on which an instrument needed it
 
     @classmethod
     def of(
@@ -94,18 +95,21 @@ class ScoreVariance:
             if not term.involves_exposure
         }
         pair_covariance = np.zeros((len(instruments), len(instruments)))
+        residual_sums = {}
         for graph, exposure in enumerate(ramp.exposures):
             terms = [term for term in instruments if term.involves_exposure and term.number == graph]
             scaled_residuals = [designs.then(_scaled_residuals, term, residuals).kept() for term in terms]
             for term, scaled in zip(terms, scaled_residuals, strict=True):
                 neighbour_sums = exposure.links.transpose_times(scaled, ramp.stages)
+                if term == ModelTerm("exposure", graph) and not ramp.calibrations:
+                    neighbour_sums = residual_sums[graph] = neighbour_sums.kept()
                 by_term[term] = designs.then(_contributions, term, residuals, neighbour_sums).kept("Estimating")
                 del neighbour_sums  # it holds a vector over all units, which must be freed before the next is made
             indices = [instruments.index(term) for term in terms]
             pair_covariance[np.ix_(indices, indices)] = _pair_covariance(ramp, graph, scaled_residuals)
         contributions = [by_term[term] for term in instruments]
         independent_covariance = contributions[0].total(_gram_matrix, *contributions[1:])
-        return cls(contributions, independent_covariance, independent_covariance + pair_covariance)
+        return cls(contributions, independent_covariance, independent_covariance + pair_covariance, residual_sums)
 
     def combined_contributions(self, weights: Floats) -> Parts[Floats]:
         """Each unit's contribution to linear combinations of the scores.
@@ -121,18 +125,24 @@ class ScoreVariance:
 
 
 def contributions_to(
-    weights: Mapping[ModelTerm, float], ramp: RampExposures, designs: Parts[DesignMatrices], residuals: Parts[Floats]
+    weights: Mapping[ModelTerm, float],
+    ramp: RampExposures,
+    designs: Parts[DesignMatrices],
+    residuals: Parts[Floats],
+    residual_sums: Mapping[int, Parts[Floats]],
 ) -> Parts[Floats]:
     """Each unit's contribution u to one linear combination of scores, which may include those of second rings.
 
-    The terms are combined before they are multiplied by the graph, so each graph costs two products however many there
-    are. `weights` maps each instrument to its weight, and each shard's result has shape (1, units).
+    The terms are combined before they are multiplied by the graph, so each graph costs at most two products.
+    `weights` maps each instrument to its weight, `residual_sums` is as in `ScoreVariance`, and each shard's result has
+    shape (1, units).
     """
     multipliers = designs.then(_own_multipliers, weights, residuals)
     for graph, ring in enumerate(ramp.rings):
         scaled = designs.then(_combined_scaled_residuals, weights, graph, residuals)
         if ring_weight := weights.get(ModelTerm("ring", graph)):
-            scaled = scaled.then(np.add, ring.pulled_back(residuals.then(np.multiply, ring_weight), ramp.stages))
+            pulled_back = ring.pulled_back(residuals, ramp.stages, residual_sums.get(graph))
+            scaled = scaled.then(np.add, pulled_back.then(np.multiply, ring_weight))
         multipliers = multipliers.then(np.add, ring.exposure.links.transpose_times(scaled, ramp.stages)).kept()
     return designs.then(_contributions_from, multipliers).then(_linear_combinations, [], np.ones((1, 1)))
 
@@ -158,6 +168,8 @@ def _contributions(
     design: DesignMatrices, term: ModelTerm, residuals: Floats, neighbour_sums: Floats | None = None
 ) -> _Contributions:
     """One shard's contributions u to a term's score. `neighbour_sums` is F'Q, for a term that involves an exposure."""
+    if neighbour_sums is not None and term.kind != "interaction":  # the others have no `treatment_factor`
+        return _contributions_from(design, neighbour_sums)
     multipliers = design.treatment_factor(term) * residuals
     if neighbour_sums is not None:
         multipliers += neighbour_sums

@@ -62,7 +62,8 @@ class Block:
         A repeated pair counts once, with its mean weight, or with `add_repeats` the sum of its weights.
         """
         codes, weights = distinct_codes(codes, weights, add_repeats)
-        rows = (codes.astype(np.uint32) - np.uint32(first_row)).astype(_row_type(shape[0]))
+        rows = codes.astype(_row_type(shape[0]))  # the low bits, which give the right difference by wrapping around
+        rows -= np.array(first_row).astype(rows.dtype)
         codes >>= np.uint64(32)
         return cls(first_row, shape, rows, codes.astype(np.int32), weights)
 
@@ -106,7 +107,10 @@ class Block:
         """Multiplies each of `vectors`, of shape (vectors, columns), by the block. The result is (vectors, rows)."""
         matrix = self.matrix(power)
         # One vector at a time is faster than all together, because its sums fit in the cache.
-        return np.array([np.reshape(matrix @ vector, self.shape[0]) for vector in vectors])
+        products = np.empty((len(vectors), self.shape[0]))
+        for product, vector in zip(products, vectors, strict=True):
+            product[:] = matrix @ vector
+        return products
 
 
 def _row_type(rows: int) -> type[np.integer]:

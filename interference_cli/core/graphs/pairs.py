@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from interference_cli.core.arrays import Floats, Ints
+from interference_cli.core.arrays import Floats, Ints, cache_windows
 from interference_cli.core.graphs.blocks import Block
 from interference_cli.core.graphs.links import pair_codes
 from interference_cli.core.graphs.sharded import ShardedLinks
@@ -60,8 +60,11 @@ def _mutual_entries(block: Block, transposed: Block | None, rate: float, power: 
 
 def _sampled_entries(block: Block, rate: float, power: int) -> tuple[Ints, Floats]:
     """The codes and weights of the entries whose hash falls in the lowest `rate` of its range."""
-    rows = block.rows.astype(np.uint32) + np.uint32(block.first_row)
-    hashes = rows * _ROW_FACTOR + block.columns.astype(np.uint32) * _COLUMN_FACTOR
-    sampled = np.flatnonzero(hashes <= np.uint32(rate * (2**32 - 1)))
+    is_sampled = np.empty(len(block.rows), dtype=bool)
+    for window in cache_windows(len(is_sampled)):
+        hashes = (block.rows[window].astype(np.uint32) + np.uint32(block.first_row)) * _ROW_FACTOR
+        hashes += block.columns[window].astype(np.uint32) * _COLUMN_FACTOR
+        is_sampled[window] = hashes <= np.uint32(rate * (2**32 - 1))
+    sampled = np.flatnonzero(is_sampled)
     weights = np.ones(len(sampled)) if block.weights is None else block.weights[sampled] ** power
-    return pair_codes(block.columns[sampled], rows[sampled]), weights
+    return pair_codes(block.columns[sampled], block.rows[sampled].astype(np.int64) + block.first_row), weights

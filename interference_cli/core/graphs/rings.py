@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from interference_cli.core.arrays import Floats
+from interference_cli.core.arrays import ROUNDING, Floats
 from interference_cli.core.graphs.sharded import ExposureWeights, ShardedExposure
 from interference_cli.scale.parts import Parts
 
@@ -58,14 +58,23 @@ class SecondRing:
         """Computes A H from H. Both have shape (vectors, units) in each shard."""
         return self.exposure.links.times(exposures, vectors).then(_times_outer_scale, self.weights).kept()
 
-    def pulled_back(self, values: Parts[Floats], vectors: int) -> Parts[Floats]:
-        """Computes diag(inner_scale) A' v, so that one more product with L' gives (A F)' v."""
-        sums = self.exposure.links.transpose_times(values.then(_times_outer_scale, self.weights), vectors)
+    def pulled_back(self, values: Parts[Floats], vectors: int, sums: Parts[Floats] | None = None) -> Parts[Floats]:
+        """Computes diag(inner_scale) A' v, so that one more product with L' gives (A F)' v.
+
+        `sums` is F' v, if the caller has it. That saves the product where the exposure is a fraction, as A is then F.
+        """
+        if sums is None or not all(self.weights.fetch(_has_equal_scales)):
+            sums = self.exposure.links.transpose_times(values.then(_times_outer_scale, self.weights), vectors)
         return sums.then(_times_inner_scale, self.weights)
 
 
 def _is_fraction(weights: ExposureWeights) -> bool:
     return bool(np.allclose(weights.full_exposure, weights.full_exposure > 0))
+
+
+def _has_equal_scales(weights: RingWeights) -> bool:
+    outer, inner = weights.outer_scale, weights.inner_scale
+    return bool(((outer == 0) | (np.abs(outer - inner) <= ROUNDING * outer)).all())  # an empty row's scale is moot
 
 
 def _as_row(weights: ExposureWeights, name: str) -> Floats:

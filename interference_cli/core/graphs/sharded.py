@@ -4,6 +4,7 @@ L is the adjacency matrix, and F = diag(scale) L the matrix of exposure weights,
 Products take and return `Parts`, which hold an array of shape (vectors, units) for each shard.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from interference_cli.core.arrays import Floats, splitmix64
+from interference_cli.core.arrays import Bools, Floats, splitmix64
 from interference_cli.core.data.shards import Shards
 from interference_cli.core.graphs.blocks import Block, RowPartition, stacked
 from interference_cli.core.graphs.links import Csr, Exposure, ExposureFunction, Links, two_hop, two_hop_pairs
@@ -21,6 +22,7 @@ from interference_cli.scale.parts import Parts, side_by_side
 from interference_cli.scale.runner import Held, Runner
 
 WHOLE_BYTES_PER_EDGE = 60  # the memory that a graph needs in one process, while a test slices out its focal rows
+_EXACT_BITS = 53  # a float holds every integer of this many bits
 _VECTOR_CELLS = 2**25  # a product takes its vectors in groups of at most this many values, to bound its memory
 
 
@@ -133,6 +135,17 @@ class ShardedLinks:
         first, second = values.then(_slice_rows, 0, 1), values.then(_slice_rows, 1, 2)
         return self.times(first, 1).then(_stack_rows, self.transpose_times(second, 1))
 
+    def times_flags(self, flags: Parts[Bools], vectors: int) -> Parts[Floats]:
+        """Computes L v, as `times` does, for Boolean vectors.
+
+        Without weights the sums are small counts, so several vectors share one product, as the digits of one number.
+        """
+        if self.shared or self.max_weight is not None:
+            return self.times(flags.then(np.asarray, np.float64), vectors)
+        bits = int(max(self.totals.fetch(_largest))).bit_length() or 1
+        packed = math.ceil(vectors / (_EXACT_BITS // bits))
+        return self.times(flags.then(_as_digits, bits, packed), packed).then(_digits_of, bits, vectors)
+
     @cached_property
     def totals(self) -> Parts[Floats]:
         """The row sums of L, with shape (1, units) in each shard."""
@@ -198,6 +211,27 @@ def _whole_links(blocks: Sequence[Block], power: int, shared: bool, symmetric: b
 def _signs(span: tuple[int, int], numbers: Sequence[int]) -> Floats:
     hashes = splitmix64(np.arange(*span))
     return np.array([np.where(splitmix64(hashes + np.uint64(number)) & np.uint64(1), 1.0, -1.0) for number in numbers])
+
+
+def _largest(values: Floats) -> float:
+    return float(values.max(initial=0))
+
+
+def _as_digits(flags: Bools, bits: int, packed: int) -> Floats:
+    """Packs the rows of `flags` into `packed` rows of numbers in base 2^bits, by dealing them out in turn."""
+    numbers = np.zeros((packed, flags.shape[1]))
+    for index, row in enumerate(flags):
+        numbers[index % packed] += row * 2.0 ** (bits * (index // packed))
+    return numbers
+
+
+def _digits_of(numbers: Floats, bits: int, vectors: int) -> Floats:
+    """The inverse of `_as_digits`, for digits of any size."""
+    words, packed = numbers.astype(np.int64), len(numbers)
+    digits = np.empty((vectors, numbers.shape[1]))
+    for index in range(vectors):
+        digits[index] = words[index % packed] >> bits * (index // packed) & 2**bits - 1
+    return digits
 
 
 def _slice_rows(values: Floats, start: int, stop: int) -> Floats:
@@ -311,6 +345,12 @@ class ShardedExposure:
         if self.function is not None:
             return treatments.then(_custom_exposures, self.whole("a custom exposure")).kept()
         return self.links.times(treatments.then(np.asarray, np.float64), stages).then(_scaled, self.weights).kept()
+
+    def observed(self, treated: Parts[Bools], stages: int) -> Parts[Floats]:
+        """Does the work of `compute` for Boolean treatments, in fewer products."""
+        if self.function is not None:
+            return self.compute(treated, stages)
+        return self.links.times_flags(treated, stages).then(_scaled, self.weights).kept()
 
 
 def _in_one_shard(links: ShardedLinks) -> ShardedLinks:

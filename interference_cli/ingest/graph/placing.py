@@ -108,7 +108,9 @@ class RoutedEdges:
         """Count the list's distinct ids, `isolated` ones included: those that are in the data, and the others."""
         runner = nodes.runner
         linked = None  # whether each unit has an edge in the graph
-        if nodes.cluster_of is None:
+        if nodes.cluster_of is None and self.kind == "undirected" and links.max_weight is None:
+            linked = links.totals.then(np.any, 0).joined()  # the degrees are needed later in any case
+        elif nodes.cluster_of is None:
             transpose = [] if links.symmetric else [links.backward]
             linked = links.forward.then(_has_entries, *transpose).joined()
         isolated_keys: Held[Sequence[Batch]] = InMemory([_key_batch(_keys_of(isolated))])
@@ -136,14 +138,14 @@ def _route_batches(
         if cluster_of is not None:
             ends = [cluster_of.take(positions) for positions in ends]
         kept = matched if kind == "bipartite" else matched & (ends[0] != ends[1])
-        uncounted = distinct(np.concatenate(end_keys if cluster_of is not None else [keys[~kept] for keys in end_keys]))
+        dropped = np.flatnonzero(~kept)
+        uncounted = distinct(np.concatenate([keys[dropped] for keys in end_keys] if cluster_of is None else end_keys))
         if len(uncounted):
             uncounted_keys.append(_key_batch(uncounted))
-        counts.update(
-            matched=int(matched.sum()), self_loops=int(matched.sum() - kept.sum()), uncounted_keys=len(uncounted)
-        )
+        self_loops = int(np.count_nonzero(matched[dropped]))
+        counts.update(matched=int(np.count_nonzero(matched)), self_loops=self_loops, uncounted_keys=len(uncounted))
 
-        rows = slice(None) if kept.all() else np.flatnonzero(kept)
+        rows = kept if len(dropped) else slice(None)
         sources = ends[0][rows]
         weights = columns["weight"][rows] if "weight" in columns else None
         if kind == "bipartite":

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from interference_cli.core.arrays import Bools, Floats, Ints, run_starts
+from interference_cli.core.arrays import Bools, Floats, Ints, cache_windows, run_starts
 from interference_cli.core.data.allocations import ListedCounts
 from interference_cli.core.data.panel import Panel
 from interference_cli.ingest.ramp.arms import Arm
@@ -21,6 +21,8 @@ from interference_cli.scale.batches import Rows
 
 MAX_EXAMPLES = 5  # ids quoted in a message
 _UNSELECTED_STAGE = 2**16 - 1  # the stage number of rows outside --exp; the largest that fits in two bytes
+# Below a leading 001, so many bits make an ordinary positive float. Those sort in the same order, and faster.
+_WORD_BITS = 61
 
 
 @dataclass(frozen=True)
@@ -203,34 +205,39 @@ def _balanced_slots(columns: Mapping[str, Any], stages: int) -> tuple[Ints, Ints
     units, rest = divmod(len(keys), stages)
     if rest or not units or any(np.count_nonzero(stage == number) != units for number in range(stages - 1)):
         return None
-    row_of = _approximate_order(keys, stage, stages)
-    first, *later = row_of.reshape(stages, units)
-    distinct = keys.take(first)
-    if not (distinct[1:] > distinct[:-1]).all() or any((keys.take(rows) != distinct).any() for rows in later):
+    row_of, ordered = _sorted_by_key(keys, stage, stages)
+    if (ordered[1:] != ordered[0]).any() or (ordered[0, 1:] == ordered[0, :-1]).any():
         return None
-    if "check" in columns and ((checks := columns["check"].take(row_of).reshape(stages, units)) != checks[0]).any():
+    if "check" in columns and ((checks := columns["check"].take(row_of))[1:] != checks[0]).any():
         return None
-    return distinct, row_of, None
+    return ordered[0].copy(), row_of.reshape(-1), None
 
 
-def _approximate_order(keys: Ints, groups: Ints | None = None, count: int = 1) -> Ints:
-    """Order rows by their number among `count` groups, and then by key, except for keys that are nearly equal.
+def _sorted_by_key(keys: Ints, groups: Ints | None = None, count: int = 1) -> tuple[Ints, Ints]:
+    """Sort the rows of each of `count` equally large groups. Return them and their keys, both (groups, rows in each).
 
     Sorting is several times faster than argsort, so each row becomes one word: its group, as many leading bits of its
     key as there is room for, and its own number.
     """
-    group_bits = (count - 1).bit_length()
-    row_mask = np.uint64(2 ** len(keys).bit_length() - 1)
+    key_bits = _WORD_BITS - (count - 1).bit_length()
     shared_bits = 64 - int(keys.max(initial=0) ^ keys.min(initial=2**64 - 1)).bit_length()  # as in a range of keys
-    words = keys << np.uint64(shared_bits)
-    if groups is not None and group_bits:
-        words >>= np.uint64(group_bits)
-        words |= np.left_shift(groups, np.uint64(64 - group_bits), dtype=np.uint64)
-    words &= ~row_mask
-    words |= np.arange(len(keys), dtype=np.uint64)
-    words.sort()
+    row_mask = np.uint64(2 ** len(keys).bit_length() - 1)
+    prefixes = np.uint64(2**_WORD_BITS) | np.arange(count, dtype=np.uint64) << np.uint64(key_bits)
+    words = np.arange(len(keys), dtype=np.uint64)
+    for window in cache_windows(len(keys)):
+        leading = keys[window] << np.uint64(shared_bits)
+        leading >>= np.uint64(64 - key_bits)
+        leading &= ~row_mask
+        leading |= prefixes[0] if groups is None else prefixes.take(groups[window])
+        words[window] |= leading
+    words.view(np.float64).sort()
     words &= row_mask
-    return np.asarray(words.view(np.int64))
+    order = words.view(np.int64).reshape(count, len(keys) // count)
+    ordered = keys.take(order)
+    if (ordered[:, 1:] < ordered[:, :-1]).any():  # keys that differ only in the bits that were left out
+        correction = np.argsort(ordered, kind="stable")
+        order, ordered = np.take_along_axis(order, correction, 1), np.take_along_axis(ordered, correction, 1)
+    return order, ordered
 
 
 def distinct_keys(keys: Ints, checks: Ints | None = None) -> tuple[Ints, Ints]:
@@ -254,11 +261,7 @@ def distinct_keys(keys: Ints, checks: Ints | None = None) -> tuple[Ints, Ints]:
     >>> distinct.tolist(), unit.tolist()
     ([5, 9], [1, 0, 1])
     """
-    order = _approximate_order(keys)
-    ordered = keys.take(order)
-    if (ordered[1:] < ordered[:-1]).any():
-        correction = np.argsort(ordered, kind="stable")
-        order, ordered = order[correction], ordered[correction]
+    (order,), (ordered,) = _sorted_by_key(keys)
     starts = run_starts(ordered)
     if checks is not None and (run_starts(checks.take(order)) & ~starts).any():  # two ids with one key
         order = np.lexsort((checks, keys))

@@ -57,6 +57,7 @@ if TYPE_CHECKING:
 
 MAX_CATEGORIES = 200  # of one covariate
 _PIECE_CELLS = 2**20  # rows times columns joined at once, which keeps the sort in cache
+_MAX_SHARE_TO_MERGE = 0.5  # of the memory; if `bytes_at_once` is less, a second copy of the panel is not spilled
 _WORKING_COPIES = 5  # of the panel that a test needs if it holds it whole; work on a shard needs half as many
 
 
@@ -211,6 +212,8 @@ def load_ramp(tables: Sequence[Table], spec: RampSpec, runner: LocalRunner, need
 
     numbers_per_unit = len(labels) * (len(spec.outcome) + 1) + len(fields)
     shards = as_shards(pieces, units, numbers_per_unit, runner)
+    if runner.in_process and shards.bytes_at_once < runner.memory * _MAX_SHARE_TO_MERGE:
+        shards = shards.stored_by_shard()
     census = checked_census(shards, scan.categorical_errors, assembly, spec, source)
     notices += accounting.category_notices(scan.categorical_errors.values(), spec)
     covariates = [named_columns(spec)[name][1] for name in fields if name.startswith("covariate")]
@@ -226,7 +229,7 @@ def load_ramp(tables: Sequence[Table], spec: RampSpec, runner: LocalRunner, need
             outside_where=remarks["filtered"],
             outside_exp=remarks["other_stages"],
         ),
-        example_ids=lambda: look_up_ids(runner.call(first_keys, pieces[0])),
+        example_ids=lambda: look_up_ids(runner.call(first_keys, shards.pieces[0])),
         uneven_presence=bool(summary.counts["uninferable"]),
         listed=summary.listed if has_rows_outside_arms else None,
         covariate_names=tuple(covariates),
