@@ -15,15 +15,23 @@ from interference_cli.core.data.shards import Shards
 from interference_cli.core.graphs.similarity import similarity_links
 from interference_cli.scale.local import LocalRunner
 
+# The fastest plain script found: streaming joins, 32-bit indices, and one sort in place of SciPy's slower conversion.
 MATRIX_SCRIPT = """
 import sys, numpy as np, polars as pl
 from scipy import sparse
-units = pl.read_parquet(sys.argv[1], columns=["unit"]).unique().with_row_index("place")
-edges = pl.read_parquet(sys.argv[2])
+units = pl.scan_parquet(sys.argv[1]).filter(experiment=10).select("unit").collect().with_row_index("place")
+edges = pl.scan_parquet(sys.argv[2])
 for end in ("source", "target"):
-    edges = edges.join(units.rename({"unit": end, "place": f"{end}_place"}), on=end)
-i, j = edges["source_place"].to_numpy(), edges["target_place"].to_numpy()
-sparse.csr_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])), shape=(len(units), len(units)))
+    edges = edges.join(units.lazy(), left_on=end, right_on="unit").drop(end).rename({"place": end})
+edges = edges.collect(engine="streaming")
+i, j = edges["source"].to_numpy(), edges["target"].to_numpy()
+codes = np.empty((2, len(i), 2), np.int32)
+codes[0, :, 1], codes[0, :, 0], codes[1, :, 1], codes[1, :, 0] = i, j, j, i
+codes = codes.view(np.int64).ravel()
+codes.sort()
+codes = codes[np.r_[True, codes[1:] != codes[:-1]]]
+starts = np.searchsorted(codes, np.arange(len(units) + 1) << 32).astype(np.int32)
+sparse.csr_array((np.ones(len(codes), bool), codes.astype(np.int32), starts), shape=(len(units), len(units)))
 """
 
 
@@ -61,9 +69,13 @@ def graphs(folder, large):
 
     files = graph_files(folder, 2 * 10**6, 20 * 10**6)
     script = command(sys.executable, "-c", MATRIX_SCRIPT, *files)
-    vertical, estimate, theirs = compared(run("vertical", files), run("estimate", files), script, rounds=3)
-    within("`vertical`, 2M units, 20M edges", "Polars and SciPy: the matrix", vertical.seconds, theirs.seconds, 1.2)
+    small = run("vertical", graph_files(folder, 2 * 10**5, 2 * 10**6))
+    vertical, estimate, theirs, tenth = compared(
+        run("vertical", files), run("estimate", files), script, small, rounds=3
+    )
+    within("`vertical`, 2M units, 20M edges", "Polars and SciPy: the matrix", vertical.seconds, theirs.seconds, 1)
     within("`estimate` on the same", "The same", estimate.seconds, theirs.seconds, 1.2)
+    within("`vertical`, 2M units, 20M edges", "A tenth the size", vertical.seconds, tenth.seconds, 13)
     if large:
         sizes = (graph_files(folder, units, 20 * units) for units in (10**7, 10**6))
         whole, tenth = compared(*(run("vertical", files, "--memory-limit", "4GB") for files in sizes), rounds=3)

@@ -173,7 +173,15 @@ def platform(folder, large):
         )
 
     one, ten = shuffled_file(folder / "one.parquet", 10**7), shuffled_file(folder / "ten.parquet", 10**7, 10)
-    ours, theirs, many = compared(run(one), command(sys.executable, "-c", POLARS_SCRIPT, one), run(ten, 10))
+    ours, read, theirs, tenth, many = compared(
+        run(one),
+        command(sys.executable, "-c", "import sys, polars; polars.read_parquet(sys.argv[1])", one),
+        command(sys.executable, "-c", POLARS_SCRIPT, one),
+        run(shuffled_file(folder / "tenth.parquet", 10**6)),
+        run(ten, 10),
+    )
+    within("Horizontal, 10M units", "A process that only calls `polars.read_parquet`", ours.seconds, read.seconds, 3)
+    within("Horizontal, 10M units", "A tenth the size", ours.seconds, tenth.seconds, 13)
     within("Horizontal, 10M units", "Polars: read, join, sort", ours.seconds, theirs.seconds, 2)
     memory("Horizontal, 10M units", ours, 3)
     within("10 outcomes, 10M units", "1 outcome", many.seconds, ours.seconds, 4)
