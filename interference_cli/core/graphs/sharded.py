@@ -21,7 +21,10 @@ from interference_cli.options import refusals
 from interference_cli.scale.parts import Parts, side_by_side
 from interference_cli.scale.runner import Held, Runner
 
-WHOLE_BYTES_PER_EDGE = 60  # the memory that a graph needs in one process, while a test slices out its focal rows
+# The peak memory of a graph in one process, as measured while it is joined and a test slices out its focal rows.
+_WHOLE_BYTES_PER_EDGE = 80
+_WHOLE_BYTES_PER_WEIGHTED_EDGE = 130
+_BYTES_PER_TWO_HOP_ENTRY = 30
 _EXACT_BITS = 53  # a float holds every integer of this many bits
 _VECTOR_CELLS = 2**25  # a product takes its vectors in groups of at most this many values, to bound its memory
 
@@ -167,8 +170,8 @@ class ShardedLinks:
 
     def whole(self, cause: str) -> Held[Links]:
         """Joins the blocks in one process. If memory is short, the error names `cause` as what needed that."""
-        entries_per_edge = 2 if self.symmetric else 1
-        self.runner.require_memory(WHOLE_BYTES_PER_EDGE * sum(self.entries) / entries_per_edge, cause)
+        edges = sum(self.entries) / (2 if self.symmetric else 1)
+        self.runner.require_memory(whole_graph_bytes(edges, self.max_weight is not None), cause)
         return self.runner.hold(_whole_links, list(self.forward.held), self.power, self.shared, self.symmetric)
 
     def _product(self, blocks: Parts[Block], values: Parts[Floats], vectors: int) -> Parts[Floats]:
@@ -186,6 +189,11 @@ class ShardedLinks:
         else:
             by_block = blocks.then(Block.times, joined, self.power)
         return by_block.merged(self.partition.shards, side_by_side)
+
+
+def whole_graph_bytes(edges: float, weighted: bool) -> float:
+    """The memory that a test needs for a graph that it holds in one process."""
+    return edges * (_WHOLE_BYTES_PER_WEIGHTED_EDGE if weighted else _WHOLE_BYTES_PER_EDGE)
 
 
 def _transposed(matrix: Csr) -> Csr:
@@ -366,7 +374,7 @@ def _two_hop_links(neighbours: ShardedLinks) -> ShardedLinks:
     """Builds the two-hop graph in one process, if there is room, and splits it into blocks again."""
     runner = neighbours.runner
     whole = neighbours.whole(refusals.TWO_HOP)
-    runner.require_memory(WHOLE_BYTES_PER_EDGE / 2 * runner.call(two_hop_pairs, whole), refusals.TWO_HOP)
+    runner.require_memory(_BYTES_PER_TWO_HOP_ENTRY * runner.call(two_hop_pairs, whole), refusals.TWO_HOP)
     return ShardedLinks.of(runner, runner.hold(two_hop, whole), np.diff(neighbours.partition.shard_bounds).tolist())
 
 

@@ -17,7 +17,7 @@ from interference_cli.core.data.shards import Shards
 from interference_cli.core.data.summaries import GraphSummary
 from interference_cli.core.graphs.links import Links, links_from_pairs
 from interference_cli.core.graphs.markets import group_links, shared_item_links
-from interference_cli.core.graphs.sharded import WHOLE_BYTES_PER_EDGE, ShardedExposure, ShardedLinks
+from interference_cli.core.graphs.sharded import ShardedExposure, ShardedLinks, whole_graph_bytes
 from interference_cli.core.graphs.similarity import similarity_links
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, UsageError
@@ -172,7 +172,8 @@ def _match_edge_list(
     tables = opened.tables
     if held_whole_for:
         rows = sum(edges.table.estimated_rows() for edges in tables)
-        runner.require_memory(shards.bytes_at_once + WHOLE_BYTES_PER_EDGE * rows, held_whole_for)
+        weighted = any(edges.weight for edges in tables)
+        runner.require_memory(shards.bytes_at_once + whole_graph_bytes(rows, weighted), held_whole_for)
     kind: GraphKind = "undirected"
     if spec.bipartite:
         kind = "bipartite"
