@@ -108,3 +108,11 @@ def test_a_full_disk_gets_a_clear_message(large, tmp_path):
         assert f"{tmp_path}: the disk is full" in process.stderr.read()
         assert process.wait() == 3
     assert not list(tmp_path.iterdir())
+
+
+def test_weights_count_towards_the_memory_of_a_whole_graph():
+    edges = pl.concat([edge_table()] * 100).head(20_000).with_columns(weight=2)
+    options = {"edges": edges, "preset": "paper", "permutations": 39, "memory_limit": "2200KB"}
+    assert ifx.vertical(ramp(), **options).results[0].p_value > 0
+    with pytest.raises(ifx.InputError, match="one process must hold about 3MB"):
+        ifx.vertical(ramp(), exposure="weighted", **options)
