@@ -22,6 +22,7 @@ ROUNDING = 64 * float(np.finfo(np.float64).eps)
 _COLLINEAR_EIGENVALUE = 1e-9
 # A regressor counts as constant if its centred sum of squares is within this factor of what rounding can leave.
 _CONSTANT_MARGIN = 1e4
+_WINDOW = 2**16  # values; with fewer, threads spend their time waiting for the interpreter's lock
 
 
 class Stream(IntEnum):
@@ -192,8 +193,11 @@ def residuals(values: Floats, basis: Floats, groups: Ints | None = None) -> Floa
     >>> np.allclose(residuals(5 + 2 * x, orthonormal_rows(x)), 0)
     True
     """
-    centred = demeaned(values, groups)
-    result: Floats = centred - np.dot(centred, basis.T) @ basis
+    result = demeaned(values, groups)
+    slopes = np.dot(result, basis.T)
+    for window in cache_windows(result.shape[1]):
+        # With one regressor, BLAS is slower than a plain product.
+        result[:, window] -= slopes * basis[:, window] if len(basis) == 1 else slopes @ basis[:, window]
     return result
 
 
@@ -245,16 +249,24 @@ def split_by(codes: Ints) -> list[Ints]:
     return np.split(order, np.flatnonzero(run_starts(codes[order]))[1:])
 
 
+def cache_windows(length: int) -> list[slice]:
+    """Cut an axis into slices so short that several passes over one find it in the processor's cache."""
+    return [slice(start, start + _WINDOW) for start in range(0, length, _WINDOW)]
+
+
 def splitmix64(words: Ints) -> Ints:
     """Hash each integer to a uint64 with SplitMix64's finaliser, a fixed bijection whose output looks uniform."""
-    z: Ints = words.astype(np.uint64)
-    z += np.uint64(0x9E3779B97F4A7C15)
-    z ^= z >> np.uint64(30)
-    z *= np.uint64(0xBF58476D1CE4E5B9)
-    z ^= z >> np.uint64(27)
-    z *= np.uint64(0x94D049BB133111EB)
-    z ^= z >> np.uint64(31)
-    return z
+    hashes: Ints = words.astype(np.uint64, order="C")
+    flat = hashes.reshape(-1)
+    for window in cache_windows(len(flat)):
+        z = flat[window]
+        z += np.uint64(0x9E3779B97F4A7C15)
+        z ^= z >> np.uint64(30)
+        z *= np.uint64(0xBF58476D1CE4E5B9)
+        z ^= z >> np.uint64(27)
+        z *= np.uint64(0x94D049BB133111EB)
+        z ^= z >> np.uint64(31)
+    return hashes
 
 
 def pooled_moments(parts: Sequence[Floats]) -> Floats:

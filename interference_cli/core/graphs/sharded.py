@@ -4,6 +4,7 @@ L is the adjacency matrix, and F = diag(scale) L the matrix of exposure weights,
 Products take and return `Parts`, which hold an array of shape (vectors, units) for each shard.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from interference_cli.core.arrays import Floats, splitmix64
+from interference_cli.core.arrays import Bools, Floats, splitmix64
 from interference_cli.core.data.shards import Shards
 from interference_cli.core.graphs.blocks import Block, RowPartition, stacked
 from interference_cli.core.graphs.links import Csr, Exposure, ExposureFunction, Links, two_hop, two_hop_pairs
@@ -20,7 +21,11 @@ from interference_cli.options import refusals
 from interference_cli.scale.parts import Parts, side_by_side
 from interference_cli.scale.runner import Held, Runner
 
-WHOLE_BYTES_PER_EDGE = 60  # the memory that a graph needs in one process, while a test slices out its focal rows
+# The peak memory of a graph in one process, as measured while it is joined and a test slices out its focal rows.
+_WHOLE_BYTES_PER_EDGE = 80
+_WHOLE_BYTES_PER_WEIGHTED_EDGE = 130
+_BYTES_PER_TWO_HOP_ENTRY = 30
+_EXACT_BITS = 53  # a float holds every integer of this many bits
 _VECTOR_CELLS = 2**25  # a product takes its vectors in groups of at most this many values, to bound its memory
 
 
@@ -133,6 +138,17 @@ class ShardedLinks:
         first, second = values.then(_slice_rows, 0, 1), values.then(_slice_rows, 1, 2)
         return self.times(first, 1).then(_stack_rows, self.transpose_times(second, 1))
 
+    def times_flags(self, flags: Parts[Bools], vectors: int) -> Parts[Floats]:
+        """Computes L v, as `times` does, for Boolean vectors.
+
+        Without weights the sums are small counts, so several vectors share one product, as the digits of one number.
+        """
+        if self.shared or self.max_weight is not None:
+            return self.times(flags.then(np.asarray, np.float64), vectors)
+        bits = int(max(self.totals.fetch(_largest))).bit_length() or 1
+        packed = math.ceil(vectors / (_EXACT_BITS // bits))
+        return self.times(flags.then(_as_digits, bits, packed), packed).then(_digits_of, bits, vectors)
+
     @cached_property
     def totals(self) -> Parts[Floats]:
         """The row sums of L, with shape (1, units) in each shard."""
@@ -154,8 +170,8 @@ class ShardedLinks:
 
     def whole(self, cause: str) -> Held[Links]:
         """Joins the blocks in one process. If memory is short, the error names `cause` as what needed that."""
-        entries_per_edge = 2 if self.symmetric else 1
-        self.runner.require_memory(WHOLE_BYTES_PER_EDGE * sum(self.entries) / entries_per_edge, cause)
+        edges = sum(self.entries) / (2 if self.symmetric else 1)
+        self.runner.require_memory(whole_graph_bytes(edges, self.max_weight is not None), cause)
         return self.runner.hold(_whole_links, list(self.forward.held), self.power, self.shared, self.symmetric)
 
     def _product(self, blocks: Parts[Block], values: Parts[Floats], vectors: int) -> Parts[Floats]:
@@ -173,6 +189,11 @@ class ShardedLinks:
         else:
             by_block = blocks.then(Block.times, joined, self.power)
         return by_block.merged(self.partition.shards, side_by_side)
+
+
+def whole_graph_bytes(edges: float, weighted: bool) -> float:
+    """The memory that a test needs for a graph that it holds in one process."""
+    return edges * (_WHOLE_BYTES_PER_WEIGHTED_EDGE if weighted else _WHOLE_BYTES_PER_EDGE)
 
 
 def _transposed(matrix: Csr) -> Csr:
@@ -198,6 +219,27 @@ def _whole_links(blocks: Sequence[Block], power: int, shared: bool, symmetric: b
 def _signs(span: tuple[int, int], numbers: Sequence[int]) -> Floats:
     hashes = splitmix64(np.arange(*span))
     return np.array([np.where(splitmix64(hashes + np.uint64(number)) & np.uint64(1), 1.0, -1.0) for number in numbers])
+
+
+def _largest(values: Floats) -> float:
+    return float(values.max(initial=0))
+
+
+def _as_digits(flags: Bools, bits: int, packed: int) -> Floats:
+    """Packs the rows of `flags` into `packed` rows of numbers in base 2^bits, by dealing them out in turn."""
+    numbers = np.zeros((packed, flags.shape[1]))
+    for index, row in enumerate(flags):
+        numbers[index % packed] += row * 2.0 ** (bits * (index // packed))
+    return numbers
+
+
+def _digits_of(numbers: Floats, bits: int, vectors: int) -> Floats:
+    """The inverse of `_as_digits`, for digits of any size."""
+    words, packed = numbers.astype(np.int64), len(numbers)
+    digits = np.empty((vectors, numbers.shape[1]))
+    for index in range(vectors):
+        digits[index] = words[index % packed] >> bits * (index // packed) & 2**bits - 1
+    return digits
 
 
 def _slice_rows(values: Floats, start: int, stop: int) -> Floats:
@@ -312,6 +354,12 @@ class ShardedExposure:
             return treatments.then(_custom_exposures, self.whole("a custom exposure")).kept()
         return self.links.times(treatments.then(np.asarray, np.float64), stages).then(_scaled, self.weights).kept()
 
+    def observed(self, treated: Parts[Bools], stages: int) -> Parts[Floats]:
+        """Does the work of `compute` for Boolean treatments, in fewer products."""
+        if self.function is not None:
+            return self.compute(treated, stages)
+        return self.links.times_flags(treated, stages).then(_scaled, self.weights).kept()
+
 
 def _in_one_shard(links: ShardedLinks) -> ShardedLinks:
     return replace(links, partition=links.partition.as_single_shard())
@@ -326,7 +374,7 @@ def _two_hop_links(neighbours: ShardedLinks) -> ShardedLinks:
     """Builds the two-hop graph in one process, if there is room, and splits it into blocks again."""
     runner = neighbours.runner
     whole = neighbours.whole(refusals.TWO_HOP)
-    runner.require_memory(WHOLE_BYTES_PER_EDGE / 2 * runner.call(two_hop_pairs, whole), refusals.TWO_HOP)
+    runner.require_memory(_BYTES_PER_TWO_HOP_ENTRY * runner.call(two_hop_pairs, whole), refusals.TWO_HOP)
     return ShardedLinks.of(runner, runner.hold(two_hop, whole), np.diff(neighbours.partition.shard_bounds).tolist())
 
 

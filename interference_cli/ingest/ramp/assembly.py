@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from interference_cli.core.arrays import Bools, Floats, Ints, run_starts
+from interference_cli.core.arrays import Bools, Floats, Ints, cache_windows, run_starts
 from interference_cli.core.data.allocations import ListedCounts
 from interference_cli.core.data.panel import Panel
 from interference_cli.ingest.ramp.arms import Arm
@@ -21,6 +21,8 @@ from interference_cli.scale.batches import Rows
 
 MAX_EXAMPLES = 5  # ids quoted in a message
 _UNSELECTED_STAGE = 2**16 - 1  # the stage number of rows outside --exp; the largest that fits in two bytes
+# Below a leading 001, so many bits make an ordinary positive float. Those sort in the same order, and faster.
+_WORD_BITS = 61
 
 
 @dataclass(frozen=True)
@@ -93,23 +95,20 @@ def assemble(parts: Sequence[Rows], spec: AssemblySpec) -> tuple[Panel, Assembly
     columns = _concatenate_parts(parts, spec)
     if columns["stage"].max(initial=0) == _UNSELECTED_STAGE:
         columns = _filter_rows(columns, columns["stage"] != _UNSELECTED_STAGE)
-    keys, unit = distinct_keys(columns["key"], columns.get("check"))
     listed = None
     if columns["arm"].max(initial=0) > Arm.TREATED:
+        keys, unit = distinct_keys(columns["key"], columns.get("check"))
         listed = _count_listed_rows(columns, unit, (spec.stages, len(keys)))
         columns = _filter_rows(columns, _rows_in_chosen_arms(columns["arm"], unit, len(keys), summary))
-        keys, unit = distinct_keys(columns["key"], columns.get("check"))
 
+    keys, row_of, slot = _balanced_slots(columns, spec.stages) or _slots(columns, spec.stages)
     shape = (spec.stages, len(keys))
-    slots = spec.stages * len(keys)
-    rows = len(unit)
-    slot = columns["stage"] * np.intp(len(keys)) + unit
-    row_of = np.full(slots, rows)  # an empty slot points past the last row; `take` clips that, and `present` masks it
-    row_of[slot] = np.arange(rows)
+    slots = len(row_of)
+    rows = len(columns["key"])
     present = (row_of < rows).reshape(shape)
     treated = (columns["arm"].take(row_of, mode="clip") == Arm.TREATED).reshape(shape) & present
     extra_rows = rows - int(np.count_nonzero(present))
-    if extra_rows:
+    if slot is not None and extra_rows:
         slot_rows = np.bincount(slot, minlength=slots)
         treated_rows = np.bincount(slot, columns["arm"], minlength=slots)
         summary.add("both_arms", keys[((treated_rows > 0) & (treated_rows < slot_rows)).reshape(shape).any(axis=0)])
@@ -119,7 +118,7 @@ def assemble(parts: Sequence[Rows], spec: AssemblySpec) -> tuple[Panel, Assembly
     outcome_fields = [name for name in spec.numbers if name.startswith("outcome")]
     outcomes: Floats = np.empty((len(outcome_fields), slots))
     for outcome, name in zip(outcomes, outcome_fields, strict=True):
-        if extra_rows:
+        if slot is not None and extra_rows:
             outcome[:] = _combine_duplicates(columns[name], slot, slots, spec.duplicates)
         else:
             columns[name].take(row_of, out=outcome, mode="clip")
@@ -133,7 +132,8 @@ def assemble(parts: Sequence[Rows], spec: AssemblySpec) -> tuple[Panel, Assembly
     covariate_moves = []  # the sign of each numeric covariate's change from one stage to the next
     for name in (*spec.numbers, *spec.labels):
         if name not in outcome_fields:
-            by_stage = _by_stage(columns[name], slot, shape)
+            values = columns[name]
+            by_stage = values.take(row_of).reshape(shape) if slot is None else _by_stage(values, slot, shape)
             per_unit[name] = _first_known(name, by_stage, summary)
             if name.startswith("covariate") and name in spec.numbers:
                 covariate_moves.append((by_stage[1:] > by_stage[:-1]).astype(np.int8) - (by_stage[1:] < by_stage[:-1]))
@@ -187,6 +187,59 @@ def _filter_rows(columns: Mapping[str, Any], keep: Bools) -> dict[str, Any]:
     return {name: values.take(rows) for name, values in columns.items()}
 
 
+def _slots(columns: Mapping[str, Any], stages: int) -> tuple[Ints, Ints, Ints | None]:
+    """Return the units' keys, a row of each slot, and each row's slot. An empty slot points past the last row."""
+    keys, unit = distinct_keys(columns["key"], columns.get("check"))
+    slot = columns["stage"] * np.intp(len(keys)) + unit
+    row_of = np.full(stages * len(keys), len(unit))
+    row_of[slot] = np.arange(len(unit))
+    return keys, row_of, slot
+
+
+def _balanced_slots(columns: Mapping[str, Any], stages: int) -> tuple[Ints, Ints, None] | None:
+    """Do the work of `_slots` for the usual panel, in which each unit has one row in each stage. Else return None.
+
+    Sorted by stage and key, the rows of such a panel are its slots, so the units need not be numbered.
+    """
+    keys, stage = columns["key"], columns["stage"]
+    units, rest = divmod(len(keys), stages)
+    if rest or not units or any(np.count_nonzero(stage == number) != units for number in range(stages - 1)):
+        return None
+    row_of, ordered = _sorted_by_key(keys, stage, stages)
+    if (ordered[1:] != ordered[0]).any() or (ordered[0, 1:] == ordered[0, :-1]).any():
+        return None
+    if "check" in columns and ((checks := columns["check"].take(row_of))[1:] != checks[0]).any():
+        return None
+    return ordered[0].copy(), row_of.reshape(-1), None
+
+
+def _sorted_by_key(keys: Ints, groups: Ints | None = None, count: int = 1) -> tuple[Ints, Ints]:
+    """Sort the rows of each of `count` equally large groups. Return them and their keys, both (groups, rows in each).
+
+    Sorting is several times faster than argsort, so each row becomes one word: its group, as many leading bits of its
+    key as there is room for, and its own number.
+    """
+    key_bits = _WORD_BITS - (count - 1).bit_length()
+    shared_bits = 64 - int(keys.max(initial=0) ^ keys.min(initial=2**64 - 1)).bit_length()  # as in a range of keys
+    row_mask = np.uint64(2 ** len(keys).bit_length() - 1)
+    prefixes = np.uint64(2**_WORD_BITS) | np.arange(count, dtype=np.uint64) << np.uint64(key_bits)
+    words = np.arange(len(keys), dtype=np.uint64)
+    for window in cache_windows(len(keys)):
+        leading = keys[window] << np.uint64(shared_bits)
+        leading >>= np.uint64(64 - key_bits)
+        leading &= ~row_mask
+        leading |= prefixes[0] if groups is None else prefixes.take(groups[window])
+        words[window] |= leading
+    words.view(np.float64).sort()
+    words &= row_mask
+    order = words.view(np.int64).reshape(count, len(keys) // count)
+    ordered = keys.take(order)
+    if (ordered[:, 1:] < ordered[:, :-1]).any():  # keys that differ only in the bits that were left out
+        correction = np.argsort(ordered, kind="stable")
+        order, ordered = np.take_along_axis(order, correction, 1), np.take_along_axis(ordered, correction, 1)
+    return order, ordered
+
+
 def distinct_keys(keys: Ints, checks: Ints | None = None) -> tuple[Ints, Ints]:
     """Number the units, as `np.unique(keys, return_inverse=True)` would, but faster.
 
@@ -208,23 +261,15 @@ def distinct_keys(keys: Ints, checks: Ints | None = None) -> tuple[Ints, Ints]:
     >>> distinct.tolist(), unit.tolist()
     ([5, 9], [1, 0, 1])
     """
-    # Sorting is several times faster than argsort, so each row's number replaces the low bits of its key.
-    low_bits = np.uint64(2 ** len(keys).bit_length() - 1)
-    packed = keys & ~low_bits
-    packed |= np.arange(len(keys), dtype=np.uint64)
-    packed.sort()
-    packed &= low_bits
-    order = packed.view(np.int64)
-    ordered = keys.take(order)
-    if (ordered[1:] < ordered[:-1]).any():  # keys that differ only in those bits
-        correction = np.argsort(ordered, kind="stable")
-        order, ordered = order[correction], ordered[correction]
+    (order,), (ordered,) = _sorted_by_key(keys)
     starts = run_starts(ordered)
     if checks is not None and (run_starts(checks.take(order)) & ~starts).any():  # two ids with one key
         order = np.lexsort((checks, keys))
         starts |= run_starts(checks.take(order))
+    numbers = starts.astype(np.intp)
+    numbers[:1] = 0
     unit = np.empty(len(keys), dtype=np.intp)
-    unit[order] = np.cumsum(starts) - 1
+    unit[order] = np.cumsum(numbers, out=numbers)
     return ordered.take(np.flatnonzero(starts)), unit
 
 
