@@ -33,7 +33,7 @@ def everyone(world, treated):
 
 
 def swarthmore_trial(number, links, spend):
-    """For each outcome: the launch effect, its estimate, the read-out, whether it is covered, and whether cautioned."""
+    """For each outcome: the launch effect, its estimate, the A/B lift, whether it is covered, and whether cautioned."""
     rng = np.random.default_rng([8, number])
     world = models.RampDraws.drawn(links.units, SHARES, links, rng)
     smooth = (links @ rng.standard_normal((links.units, 5))).T / np.sqrt(links.totals)
@@ -90,7 +90,7 @@ def launch_table(runner, links):
     found = run_trials(runner, swarthmore_trial, 500, links, panel["outcome"].to_numpy().reshape(11, -1)[4:7])
     names = ["vertical-linear, 1", "horizontal-linear, 0.33", "Outcomes and effects that cluster", "Retail spend"]
     names += ["vertical-nonlinear, 0.25", "horizontal-nonlinear, 0.03", "400 fixed-budget markets of 10"]
-    table_head("Outcome", "Truth", "Read-out: bias", "RMSE", "Launch: bias", "RMSE", "Covered", "Cautioned")
+    table_head("Outcome", "Truth", "A/B lift: bias", "RMSE", "Launch: bias", "RMSE", "Covered", "Cautioned")
     for name, rows in zip(names, [*found.transpose(1, 0, 2), run_trials(runner, market_trial, 500)], strict=True):
         truth, launch, readout, covered, cautioned = rows[~np.isnan(rows[:, 0])].T
         errors = [

@@ -24,8 +24,8 @@ def test_generated_files_are_current(name):
 def assert_shows_real_output(page, cli):
     """Runs the page's console blocks. One may end in `...`, for output that it leaves out."""
     for block in blocks(page, "console"):
-        prompt, _, shown = block.replace("\\\n", "").partition("\n")
-        command, _, echo = prompt.partition(";")
+        prompt, shown = re.split(r"(?<!\\)\n", block, maxsplit=1)
+        command, _, echo = prompt.replace("\\\n", "").partition(";")
         run = cli(*shlex.split(command)[2:])
         printed = run.out + run.err
         if echo:

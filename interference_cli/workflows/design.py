@@ -99,11 +99,11 @@ def _reason_against(containment: float | None, forecast: Forecast) -> Reason | N
 def _best_clusters(
     loaded: LoadedRamp, forecaster: Forecaster, runner: LocalRunner, notices: list[Notice]
 ) -> tuple[ClusterExperiment, list[Candidate], Ints]:
-    """The rehearsal with the least expected error, a summary of each that was tried, and each unit's cluster."""
+    """The A/A test with the least expected error, a summary of each that was tried, and each unit's cluster."""
     ramp, options = loaded.ramp, loaded.options
     if options.cluster_col:
         labels = _own_clusters(ramp, options, notices)
-        chosen = forecaster.planner.rehearse(labels)
+        chosen = forecaster.planner.run_aa_test(labels)
         return chosen, [forecaster.candidate(chosen)], labels
 
     partitioner = _partitioner(loaded, _links(loaded), runner)
@@ -129,14 +129,14 @@ def _best_clusters(
 def _best_of(
     counts: Sequence[int], partitioner: Partitioner, forecaster: Forecaster
 ) -> tuple[ClusterExperiment, list[Candidate]]:
-    """Only the best rehearsal so far is kept, since each holds several numbers for every unit."""
+    """Only the best A/A test so far is kept, since each holds several numbers for every unit."""
     best, least, candidates = None, math.inf, []
     for count in with_progress(counts, "Comparing numbers of clusters", len(counts)):
-        rehearsal = forecaster.planner.rehearse(partitioner.clusters(count))
-        candidates.append(forecaster.candidate(rehearsal))
+        aa_test = forecaster.planner.run_aa_test(partitioner.clusters(count))
+        candidates.append(forecaster.candidate(aa_test))
         error = candidates[-1].expected_error or math.inf
         if best is None or error < least:
-            best, least = rehearsal, error
+            best, least = aa_test, error
     assert best is not None
     return best, candidates
 

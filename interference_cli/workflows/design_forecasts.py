@@ -30,7 +30,7 @@ _USUAL_LIFT = 0.05  # of the mean, where the ramp has not measured one
 
 
 class Forecaster:
-    """Turns the planner's rehearsals into the report's records. What it has to assume is appended to `notices`."""
+    """Turns the planner's A/A tests into the report's records. What it has to assume is appended to `notices`."""
 
     def __init__(self, loaded: LoadedRamp, notices: list[Notice]) -> None:
         ramp, options = loaded.ramp, loaded.options
@@ -45,20 +45,20 @@ class Forecaster:
         if self._days < self._stage_days:
             notices.append(Notice("short_step", words.SHORT_STEP))
 
-    def candidate(self, rehearsal: ClusterExperiment) -> Candidate:
+    def candidate(self, aa_test: ClusterExperiment) -> Candidate:
         """How the first outcome would fare on these clusters."""
-        errors = self._errors(rehearsal, 0)
+        errors = self._errors(aa_test, 0)
         lift, _ = self._lift(errors)
         return Candidate(
-            clusters=rehearsal.clusters.count,
-            containment=rehearsal.containment,
+            clusters=aa_test.clusters.count,
+            containment=aa_test.containment,
             margin=self._margin(errors, self._days),
             expected_error=finite(expected_error(errors, self._stages(self._days), lift, self._options.alpha)),
         )
 
-    def forecast(self, rehearsal: ClusterExperiment, outcome: int) -> Forecast:
+    def forecast(self, aa_test: ClusterExperiment, outcome: int) -> Forecast:
         """All that the report says of one outcome."""
-        errors, alpha = self._errors(rehearsal, outcome), self._options.alpha
+        errors, alpha = self._errors(aa_test, outcome), self._options.alpha
         lift, is_measured = self._lift(errors)
         stride = math.ceil(self._stage_days if self._has_whole_windows else min(self._stage_days, _WEEK_DAYS))
         lengths = range(stride, _LONGEST_STEP_DAYS + 1, stride) if lift else ()
@@ -75,10 +75,10 @@ class Forecaster:
             by_days=tuple(Duration(days, self._margin(errors, days)) for days in plotted),
         )
 
-    def _errors(self, rehearsal: ClusterExperiment, outcome: int) -> StepForecast:
+    def _errors(self, aa_test: ClusterExperiment, outcome: int) -> StepForecast:
         if outcome not in self._direct_effects:
-            self._direct_effects[outcome] = self.planner.direct_effect(rehearsal, outcome)
-        return self.planner.forecast(rehearsal, outcome, self._direct_effects[outcome])
+            self._direct_effects[outcome] = self.planner.direct_effect(aa_test, outcome)
+        return self.planner.forecast(aa_test, outcome, self._direct_effects[outcome])
 
     def _lift(self, errors: StepForecast) -> tuple[float, bool]:
         """The lift that the step must explain, and whether the ramp measured it."""

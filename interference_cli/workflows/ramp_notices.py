@@ -79,7 +79,8 @@ def _with_units_left_out(notices: list[Notice], analysis: Analysis) -> list[Noti
             for_outcome = f" for {name!r}" if len(lost) > 1 else ""
             costs.append(counted(count, "unit") + for_outcome)
     cost = f"The test leaves out the outcomes of {', '.join(costs)}." if costs else "The test loses no unit by that."
-    notices[places[-1]] = replace(notices[places[-1]], message=f"{notices[places[-1]].message} {cost}")
+    last = notices[places[-1]]
+    notices[places[-1]] = replace(last, message=f"{last.message} {cost}", units_left_out=max(lost.values()))
     return notices
 
 

@@ -44,7 +44,7 @@ def test_the_step_delivers_the_launch_effect_with_the_promised_margin():
 
 @pytest.mark.parametrize("stages", [1, 3, 6])
 def test_on_pure_noise_the_margin_is_that_of_a_difference_in_means(stages):
-    """Blocks or covariates that had seen the rehearsed stages would hide the noise."""
+    """Blocks or covariates that had seen the stages of the A/A test would hide the noise."""
     rng, units = np.random.default_rng(0), np.tile(np.arange(2000), stages)
     rows = pl.DataFrame({"unit": units, "experiment": np.arange(stages).repeat(2000), "town": units // 10})
     design = ifx.design(rows.with_columns(outcome=rng.normal(10, 1, len(units))), cluster_col="town", days=7)

@@ -7,7 +7,7 @@ regressor x of the shape (cells,) in the `CohortModel`, and gives two estimates:
     explained = (the coefficient of x) * (the drift that an effect equal to x would show)
     residual  = the slope on the allocation, adjusted for x
 
-These are large-sample estimates. They qualify a finding and never make one. The section "Rival causes" of
+These are large-sample estimates. They qualify a finding and never make one. The section "Alternative explanations" of
 docs/methods.md lists the regressors, and `workflows.cause_checks` turns the estimates into statuses.
 """
 

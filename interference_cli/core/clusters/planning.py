@@ -1,4 +1,4 @@
-"""Choosing the clusters for a step, by rehearsing it on the units' past with several numbers of them.
+"""Choosing the clusters for a step, by A/A tests on the units' past with several numbers of them.
 
 More clusters give more degrees of freedom and average out local shocks, but contain less of the exposure. The launch
 effect's estimate corrects for what leaks, along a line that may be wrong. So with q the containment, L the lift and
@@ -40,7 +40,7 @@ class Draw(IntEnum):
     """The independent random draws of a design."""
 
     PLAN = 0
-    REHEARSAL = 1
+    AA_TEST = 1
     UNITS_WITHOUT_CLUSTER = 2
 
 
@@ -87,27 +87,27 @@ class Planner:
         """Which clusters the plan forces, and their blocks. `labels` has each unit's cluster, as dense codes."""
         return self._randomise(labels, self._levels, Draw.PLAN)
 
-    def rehearse(self, labels: Ints) -> ClusterExperiment:
+    def run_aa_test(self, labels: Ints) -> ClusterExperiment:
         """Lay a step on these clusters over the last stages, with a draw of its own.
 
         Its blocks must not see those stages, as the plan's cannot see the step. They would hide the noise.
         """
-        forced, blocks = self._randomise(labels, self._levels_before_rehearsal, Draw.REHEARSAL)
-        step = PlannedStep(self._rehearsed_stages, forced, self.others, compliance=None, containment=None)
+        forced, blocks = self._randomise(labels, self._levels_before_aa_test, Draw.AA_TEST)
+        step = PlannedStep(self._aa_stages, forced, self.others, compliance=None, containment=None)
         clusters = replace(Clusters.labelled(self.units, labels, blocks), step=step)
         return ClusterExperiment.of(self.units, self.census, clusters, self.exposure)
 
-    def direct_effect(self, rehearsal: ClusterExperiment, outcome: int) -> Difference | None:
+    def direct_effect(self, aa_test: ClusterExperiment, outcome: int) -> Difference | None:
         """What the ramp so far has measured, if it has treated anyone."""
         transitions = self.census.transitions
         periods = periods_of(transitions.started + transitions.stopped, self.census.treated)
-        ramp = replace(rehearsal, clusters=replace(rehearsal.clusters, step=None), earlier=periods, exposure=None)
+        ramp = replace(aa_test, clusters=replace(aa_test.clusters, step=None), earlier=periods, exposure=None)
         return ClusterEffects(ramp, self.selection.only([outcome])).earlier_direct_effect
 
-    def forecast(self, rehearsal: ClusterExperiment, outcome: int, direct: Difference | None) -> StepForecast:
+    def forecast(self, aa_test: ClusterExperiment, outcome: int, direct: Difference | None) -> StepForecast:
         # Without a graph, each unit's neighbours are the rest of its cluster.
-        variance = self._exposure_variance if self.exposure else float(rehearsal.clusters.count)
-        return StepForecast(rehearsal, self.selection.only([outcome]), direct, variance)
+        variance = self._exposure_variance if self.exposure else float(aa_test.clusters.count)
+        return StepForecast(aa_test, self.selection.only([outcome]), direct, variance)
 
     @property
     def past_information(self) -> float:
@@ -117,11 +117,11 @@ class Planner:
 
     @property
     def has_history(self) -> bool:
-        """Whether the rehearsal has covariates, as the step will. If not, its margin is too wide."""
-        return self._rehearsed_stages[0] > 0 or self.census.encoding.width > 0
+        """Whether the A/A test has covariates, as the step will. If not, its margin is too wide."""
+        return self._aa_stages[0] > 0 or self.census.encoding.width > 0
 
     @property
-    def _rehearsed_stages(self) -> Period:
+    def _aa_stages(self) -> Period:
         """The last two stages, or the last alone if nothing else would be left as a covariate."""
         count = len(self.census.present)
         usable = count if self.census.encoding.width else count - 1
@@ -135,8 +135,8 @@ class Planner:
         return np.concatenate(self.units.panels.fetch(_outcome_sums, self.selection, len(self.census.present)))
 
     @cached_property
-    def _levels_before_rehearsal(self) -> Floats:
-        if not (stages := self._rehearsed_stages[0]):
+    def _levels_before_aa_test(self) -> Floats:
+        if not (stages := self._aa_stages[0]):
             return np.ones(self.units.units)
         return np.concatenate(self.units.panels.fetch(_outcome_sums, self.selection, stages))
 

@@ -91,8 +91,8 @@ class StepForecast:
 
     Attributes
     ----------
-    rehearsal
-        The plan, laid over the last stages of the past. Its `period` has one or two of them.
+    aa_test
+        The plan, as an A/A test on the last stages of the past. Its `period` has one or two of them.
     selection
         The outcome, at all stages.
     direct
@@ -101,7 +101,7 @@ class StepForecast:
         The sum over the units of the squares of their exposure weights, as shares of a full exposure.
     """
 
-    rehearsal: ClusterExperiment
+    aa_test: ClusterExperiment
     selection: Selection
     direct: Difference | None
     exposure_variance: float
@@ -121,7 +121,7 @@ class StepForecast:
         """The spillover's expected error, around an estimate of zero."""
         if direct := self._direct(stages):
             return combination((1 / self.contrast, self._between(stages)), (1 / self.contrast, direct))
-        outside = self.rehearsal.outside_exposure
+        outside = self.aa_test.outside_exposure
         if outside is None or not outside.any():
             return UNKNOWN
         return Difference(0.0, (self._variances.of_unit.over(stages) / (outside @ outside)) ** 0.5, np.inf)
@@ -132,7 +132,7 @@ class StepForecast:
         `past_information` is the sum over the stages so far of p (1 - p), for a treated share p. A stage's
         precision is proportional to that, so the ramp so far counts as so many more stages of the step.
         """
-        share = float(np.average(self.rehearsal.exposures, weights=self.rehearsal.clusters.sizes))
+        share = float(np.average(self.aa_test.exposures, weights=self.aa_test.clusters.sizes))
         information = share * (1 - share)
         variance = self._variances.of_unit.over(stages + past_information / information)
         return float((variance / (information * self.exposure_variance)) ** 0.5) if self.exposure_variance else np.inf
@@ -146,21 +146,21 @@ class StepForecast:
     @property
     def contrast(self) -> float:
         """The share of a full exposure by which the forced clusters will exceed the others, per unit of gap."""
-        return max(self.rehearsal.exposure_contrast, _MIN_CONTRAST)
+        return max(self.aa_test.exposure_contrast, _MIN_CONTRAST)
 
     @cached_property
     def _effects(self) -> ClusterEffects:
-        return ClusterEffects(self.rehearsal, self.selection)
+        return ClusterEffects(self.aa_test, self.selection)
 
     @cached_property
     def _variances(self) -> _Variances:
-        effects, period = self._effects, self.rehearsal.period
+        effects, period = self._effects, self.aa_test.period
         between, unit = effects.between.standard_error**2, effects.sums.unit_variance
         if len(period) == 1:  # nothing shows how much of it would average out
             return _Variances(StepVariance(between, 0.0), StepVariance(unit, 0.0))
-        last: ClusterSums = ClusterEffects(replace(self.rehearsal, period=period[-1:]), self.selection).sums
+        last: ClusterSums = ClusterEffects(replace(self.aa_test, period=period[-1:]), self.selection).sums
         half_difference = last.means[OUTCOME] - effects.sums.means[OUTCOME]
-        fresh = effects.regression.slope(half_difference, self.rehearsal.assigned).standard_error ** 2
+        fresh = effects.regression.slope(half_difference, self.aa_test.assigned).standard_error ** 2
         history = period[0] + 1  # the events before the ramp, or the other covariates, count as one stage
         return _Variances(
             StepVariance.of(between, fresh, history),
@@ -168,12 +168,12 @@ class StepForecast:
         )
 
     def _between(self, stages: float) -> Difference:
-        error = self._variances.between.over(stages) ** 0.5 / self.rehearsal.treated_gap
+        error = self._variances.between.over(stages) ** 0.5 / self.aa_test.treated_gap
         return Difference(0.0, error, self._effects.between.degrees_of_freedom)
 
     def _direct(self, stages: float) -> Difference | None:
         """The more precise of the ramp's estimate and the one that the step will give in the other clusters."""
-        step = self.rehearsal.clusters.step
+        step = self.aa_test.clusters.step
         assert step is not None
         estimates = [replace(self.direct, estimate=0.0)] if self.direct else []
         if step.others > 0:

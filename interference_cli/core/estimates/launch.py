@@ -1,9 +1,9 @@
 """The effect of treating everyone, extrapolated from the exposure model, and the diagnostics of that extrapolation.
 
 In the model Y = direct W + b H + c W H + ... of `exposure_model`, let f be the units' mean exposure when everyone is
-treated, and h their mean exposure in the stage of the A/B read-out. Summing over graphs,
+treated, and h their mean exposure in the stage of the A/B lift. Summing over graphs,
 
-    spillover = (b + c) f,    launch = direct + spillover,    read-out = direct + c h.
+    spillover = (b + c) f,    launch = direct + spillover,    A/B lift = direct + c h.
 
 The spillover on controls is b times the mean exposure, in that stage, of the controls that have a treated neighbour.
 With slopes on the level, each of these means is also taken of the exposure times the level. The wide launch effect
@@ -41,7 +41,7 @@ _BIN_EDGE_TOLERANCE = 1e-12  # relative; it keeps exposures that differ only by 
 class LaunchSpec:
     """The settings of `estimate_launch`."""
 
-    read_out: int  # the position of the stage that gives the A/B read-out
+    read_out: int  # the position of the stage that gives the A/B lift
     enrolled: float  # the share of all units that the data hold
     across_stages: bool  # whether the GLS weights use the correlations between stages
 
@@ -52,7 +52,7 @@ class Bin:
 
     treated: bool
     exposure: float
-    mean: float  # adjusted for covariates, and shifted to the level of the read-out's stage
+    mean: float  # adjusted for covariates, and shifted to the level of the A/B lift's stage
     standard_error: float
 
 
@@ -67,16 +67,16 @@ class Launch:
     spillover
         The effect on a treated unit of treating everyone else.
     launch, launch_minus_read_out
-        The sum of those two, and that sum minus the A/B read-out.
+        The sum of those two, and that sum minus the A/B lift.
     launch_wide
         The launch effect if spillover may also reach neighbours' neighbours. It is `launch` where those are all
         neighbours too.
     spillover_on_controls
-        The effect of others' treatment on a control that has a treated neighbour, in the read-out's stage.
+        The effect of others' treatment on a control that has a treated neighbour, in the A/B lift's stage.
     outcome_range
         The largest outcome minus the smallest.
     untreated_mean
-        The mean outcome in the read-out's stage, had nobody been treated.
+        The mean outcome in the A/B lift's stage, had nobody been treated.
     exposure_coverage
         The share of a full exposure that the most exposed twentieth of the units got. Beyond it, the line extrapolates.
     curvature_sign
@@ -132,7 +132,7 @@ class _CheckedFit:
 class _FitSummary:
     """The sums and samples that one shard gives about a fit."""
 
-    untreated_outcome: float  # the outcome minus its fitted effects, summed over the units in the read-out's stage
+    untreated_outcome: float  # the outcome minus its fitted effects, summed over the units in the A/B lift's stage
     outcome_limits: tuple[float, float]
     peak_exposures: list[Floats]  # by graph: each sampled unit's largest exposure, as a share of its full exposure
     points: list[Floats]  # by arm, (2, sample): the first graph's exposure, and the fitted effects plus the residual
@@ -147,7 +147,7 @@ def estimate_launch(model: ExposureModel, spec: LaunchSpec) -> Launch | EffectsS
     model
         One outcome's exposure model.
     spec
-        The read-out's stage, the enrolled share and the weighting of stages.
+        The A/B lift's stage, the enrolled share and the weighting of stages.
 
     Returns
     -------
@@ -244,7 +244,7 @@ def _launch_sums(design: DesignMatrices, terms: Sequence[ModelTerm]) -> Floats:
 
 
 def _read_out_weights(model: ExposureModel, terms: Sequence[ModelTerm], spec: LaunchSpec) -> tuple[Floats, Floats]:
-    """The weights on the coefficients of the read-out's part c h, and of the spillover on controls."""
+    """The weights on the coefficients of the A/B lift's part c h, and of the spillover on controls."""
     sums = model.designs.total(_read_out_sums, terms, spec.read_out)
     over_all, over_exposed_controls = sums[:, 1:] / np.maximum(sums[:, :1], 1)
     return (

@@ -134,9 +134,7 @@ def _to_edge_batch(
         with locating_errors(edges.table.name, lambda row: chunk.place(int(np.flatnonzero(usable)[row]))):
             column = frame[edges.weight].filter(usable)
             weights = to_numbers(column, mark)
-            refuse_first(
-                pl.Series(~(weights >= 0)), column, "bad_weight", "but a weight must be zero or more. Mend it."
-            )
+            refuse_first(pl.Series(~(weights >= 0)), column, "bad_weight", "but a weight must be zero or more. Fix it.")
     columns = {"source": sources, "target": targets}
     if weighted:
         columns["weight"] = np.ones(len(sources)) if weights is None else np.ascontiguousarray(weights)

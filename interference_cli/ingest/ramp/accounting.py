@@ -128,7 +128,12 @@ def panel_notices(counts: Counter[str], spec: RampSpec) -> list[Notice]:
             (f"gaps_{name}", "missing_covariate", f"{shown} is missing for {{units}}. {gap_note}"),
         ]
     return [
-        Notice(code, message.format(units=counted(counts[kind], "unit"), rows=counted(counts[kind], "row")))
+        Notice(
+            code,
+            message.format(units=counted(counts[kind], "unit"), rows=counted(counts[kind], "row")),
+            rows_left_out=counts[kind] if code == "missing_treatment" else 0,
+            units_left_out=counts[kind] if code in ("multiple_arms", "other_arms") else 0,
+        )
         for kind, code, message in candidates
         if counts[kind]
     ]

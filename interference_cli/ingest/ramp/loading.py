@@ -361,7 +361,7 @@ def checked_census(
                 "too_many_categories",
                 f"{source}: the covariate {named_columns(spec)[name][1]!r} holds text such as "
                 f"{listing([categorical[name].example])}, and has {len(levels):,} categories; the limit is "
-                f"{MAX_CATEGORIES}. Mend the value if it should be a number; otherwise merge categories, or use it as "
+                f"{MAX_CATEGORIES}. Fix the value if it should be a number; otherwise merge categories, or use it as "
                 "--strata.",
             )
     return census

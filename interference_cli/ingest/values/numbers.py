@@ -89,7 +89,7 @@ def to_numbers(values: pl.Series, decimal: str | None) -> Floats:
     array: Floats = numbers.to_numpy()
     magnitude = max(np.fmax.reduce(array, initial=0), -np.fmin.reduce(array, initial=0))
     if magnitude > MAX_MAGNITUDE:
-        problem = "which is infinite or too large to average. Mend it in the export, or make it null."
+        problem = "which is infinite or too large to average. Fix it in the export, or make it null."
         refuse_first(pl.Series(np.abs(array) > MAX_MAGNITUDE), values, "infinite_value", problem)
     return array
 
@@ -114,11 +114,11 @@ def _parse_text(values: pl.Series, decimal: str | None) -> pl.Series:
             return numbers
     stripped = _strip_formatting(text)
     fits = {mark: stripped.str.contains(pattern) for mark, pattern in _NUMBER_PATTERNS.items()}
-    problem = "which is not a number. Mend it in the export, or make it null."
+    problem = "which is not a number. Fix it in the export, or make it null."
     refuse_first(~(fits["point"] | fits["comma"]), values, "text_value", problem)
     if decimal is None:
         raise NeedsSurveyError
-    refuse_first(~fits[decimal], values, "bad_number", f"which has no decimal {decimal}. Mend it, or check --decimal.")
+    refuse_first(~fits[decimal], values, "bad_number", f"which has no decimal {decimal}. Fix it, or check --decimal.")
     stripped = stripped.str.replace_all("," if decimal == "point" else ".", "", literal=True).str.replace(",", ".")
     numbers = stripped.cast(pl.Float64)
     return (numbers / 100).zip_with(text.str.contains("%", literal=True).fill_null(False), numbers)
