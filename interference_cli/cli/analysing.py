@@ -6,7 +6,7 @@ from functools import partial
 from rich.console import Console
 
 from interference_cli import api
-from interference_cli.cli.console import computing, print_result, write_stderr
+from interference_cli.cli.console import computing, has_one_output, print_result, write_stderr
 from interference_cli.cli.flags import Invocation
 from interference_cli.cli.next_commands import next_command
 from interference_cli.cli.outputs import checked_outputs, command_line
@@ -43,7 +43,7 @@ def run(invocation: Invocation) -> int:
             is_json = path.suffix.lower() == ".json"
             write(path, document if is_json else in_format(report, path.suffix, command_line(invocation), show))
     code = _exit_code(invocation, report, nothing_tested)
-    _explain_exit_code(code, report)
+    _explain_exit_code(code, report, are_reasons_shown=not (invocation.json or invocation.quiet) and has_one_output())
     _warn_if_over_memory_limit(invocation)
     return code
 
@@ -66,10 +66,11 @@ def _nothing_tested(report: Report) -> bool:
     return all(result.p_value is None for result in report.results)
 
 
-def _explain_exit_code(code: int, report: Report) -> None:
+def _explain_exit_code(code: int, report: Report, are_reasons_shown: bool) -> None:
     """Name on stderr every ramp that could not be used, and the reason for any exit code but 0.
 
-    This happens even under --quiet, because a scheduled run's log may hold nothing else.
+    This happens even under --quiet, because a scheduled run's log may hold nothing else. `are_reasons_shown`
+    says that the reader has just seen the report.
     """
     for ramp, reason in {result.ramp: result.reason for result in report.results if result.error}.items():
         write_stderr(f"{ramp} could not be used: {reason}")
@@ -82,6 +83,8 @@ def _explain_exit_code(code: int, report: Report) -> None:
         if len(alarms) > _MAX_ALARMS_SHOWN:
             descriptions.append(f"and {len(alarms) - _MAX_ALARMS_SHOWN:,} more")
         write_stderr(f"{'; '.join(descriptions)}.", "Gate failed")
+    elif code and are_reasons_shown and [result.verdict for result in report.results] == ["not_testable"]:
+        write_stderr("Not testable, for the reason above.")
     elif code and not all(result.error for result in report.results):
         write_stderr(_untested_message(report))
 

@@ -56,6 +56,14 @@ def write_stderr(message: str, kind: str = "Error") -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
 
 
+def has_one_output() -> bool:
+    """Whether standard output and standard error go to the same terminal or file."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except OSError:  # one of them is no file
+        return False
+
+
 def _styled(show: Callable[[Console], None]) -> str:
     """The text that `show` prints, styled for standard output."""
     from interference_cli.report.renderers.terminal import captured

@@ -59,7 +59,7 @@ class Cause:
             raise ValueError(f"The cause {self.code!r} explains a drift, so it needs advice.")
 
 
-_WAIT_UNTIL_SETTLED = "hold one allocation until the effect settles, then test again"
+_WAIT_UNTIL_SETTLED = "hold this allocation until the lift is level for two weeks, then test again"
 
 # The checklist shows the explanations and then the faults, each in this order.
 CAUSES = {

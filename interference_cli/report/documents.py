@@ -241,7 +241,7 @@ class SimulationReport(StudyRecord, Savable):
     --------
     >>> import interference_cli as ifx
     >>> ifx.simulate_aa(ifx.simulate_data(units=300, signal=0).data, replications=3)
-    <Report of simulate aa, 1 row: The false alarms are consistent with alpha 0.05, so nothing speaks against a gate.>
+    <Report of simulate aa, 1 row: False alarms are in line with alpha 0.05. Next: use ifx screen --gate.>
     """
 
     def __repr__(self) -> str:

@@ -54,9 +54,9 @@ _MIN_LATER_EVENTS = 0.4  # of the enrolled units' events: those in the windows t
 _EXCLUSIONS = {
     "both_arms": (
         "were seen in both arms",
-        "That happens when an SDK logs its default before the flags load, keeps old flags for days, or draws the arm "
-        "anew on each visit. Remove the rows that were logged before the flags loaded, but not their units, or leave "
-        "out that SDK with --where",
+        "Look at a few of their rows. If a control row comes just before a treated one, the SDK logs its default "
+        "before the flags load: drop those rows, and keep the units' others. If the old arm lingers for days, leave "
+        "out that SDK with --where. If the arms alternate, they are drawn anew on each visit: rerun with a fixed id",
     ),
     "other_arms": ("were also seen in another arm", "Pool that arm with one of the two by --treated or --control"),
     "outside_where": ("are outside --where", "Filter only on what was fixed before the ramp"),
@@ -236,7 +236,7 @@ def _exclusion_notices(panel: PanelCounts, source: str) -> list[Notice]:
         finding = f"{counted(total, 'unit')} {why}"
         if gap:
             arm, other = ("treated units", "controls") if gap > 0 else ("controls", "treated units")
-            finding += f". That is {100 * abs(gap):.1f} percentage points more of the {arm} than of the {other}"
+            finding += f", more of the {arm} than of the {other} by {100 * abs(gap):.1f} percentage points"
             finding += ", so leaving them out biases the lift"
         are_many = reason == "both_arms" and total > _MAX_IN_BOTH_ARMS * panel.by_row[0, -1].sum()
         if abs(gap) > _MAX_EXCLUSION_GAP or are_many:

@@ -27,8 +27,7 @@ def show(report: DesignRecord, next_command: Sequence[str], console: Console, ve
         brief.show_footer(report.warnings, report.inputs, console)
     brief.show_warnings(report.warnings, report.inputs, verbose, console)
     console.print()
-    step = words.next_step(report) if next_command or report.worthwhile else "do not run this step."
-    console.print(text(f"Next: {step}"))
+    console.print(text(f"Next: {words.next_step(report, has_plan=bool(next_command))}"))
     if next_command:
         brief.show_command(next_command, console)
 

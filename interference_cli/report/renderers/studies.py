@@ -34,8 +34,8 @@ def show(study: StudyRecord, console: Console) -> None:
     if study.command == "simulate aa":
         console.print()
         key = (
-            "Units are the untreated ones, and Mean is their metric's. MDE is the minimum detectable change in the "
-            "effect over the ramp, in the metric's units, at 80% power."
+            "MDE is the minimum detectable change in the effect over the ramp, in the metric's units, at 80% power. "
+            "More --replications narrow the interval."
         )
         console.print(text(key, "dim"))
     if study.warnings:
@@ -54,7 +54,7 @@ def conclusion(study: StudyRecord) -> tuple[str, str]:
     if excessive := [row["outcome"] for row in study.results if (row["low"] or 0) > settings["alpha"]]:
         return f"More false alarms than alpha allows on {', '.join(excessive)}: do not gate on it.", "bold red"
     return (
-        f"The false alarms are consistent with alpha {settings['alpha']:g}, so nothing speaks against a gate.",
+        f"False alarms are in line with alpha {settings['alpha']:g}. Next: use ifx screen --gate.",
         "bold green",
     )
 
@@ -95,4 +95,4 @@ def _false_alarm_grid(study: StudyRecord) -> Grid:
         ]
         for row in study.results
     ]
-    return ["Metric", "Units", "False alarms", "95% CI", "Mean", "MDE"], rows
+    return ["Metric", "Controls", "False alarms", "95% CI", "Control mean", "MDE"], rows

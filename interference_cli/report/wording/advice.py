@@ -60,6 +60,8 @@ def finding(result: Result, alpha: float) -> str:
         return f"{reason if ': ' in reason else reason[:1].upper() + reason[1:]}."  # it may begin with a file's name
     if result.test == "clusters":
         return cluster_results.finding(result)
+    if has_faded(result):
+        return "The effect wears off the longer a unit is treated. That novelty effect accounts for its change."
     if result.verdict == "drift_other_cause":
         names = " or ".join(cause.phrase or cause.label.lower() for cause in _found_causes(result))
         return f"The effect changed between stages, but {names} accounts for it."
@@ -72,20 +74,29 @@ def finding(result: Result, alpha: float) -> str:
         return f"Outcomes depend on neighbours' treatment, so the A/B lift {verb} the launch."
     if fall := _fall_of_controls(result):
         return (
-            f"The effect shrank and the control mean fell by {fall:.0%} as the ramp grew, so the treated may be taking "
-            "from the controls."
+            f"As the ramp grew, the control mean fell by {fall:.0%} and the absolute difference shrank, even if the "
+            "percent lift did not. The treated may be taking from the controls."
         )
     if result.support == "steps":
         return "The effect jumps when more units are treated, so the A/B lift may misjudge the launch."
     return "The effect changed between stages, so the A/B lift may misjudge the launch."
 
 
+def has_faded(result: Result) -> bool:
+    """Whether a novelty effect alone explains why a positive effect shrank."""
+    is_novelty = result.verdict == "drift_other_cause" and [own.code for own in _found_causes(result)] == ["carryover"]
+    return is_novelty and _has_shrunk(result)
+
+
+def _has_shrunk(result: Result) -> bool:
+    return bool(result.drift and result.readout and result.drift.estimate < 0 < result.readout.estimate)
+
+
 def _fall_of_controls(result: Result) -> float | None:
     """The share by which the control mean fell over the ramp, if it did so clearly while a positive effect shrank."""
     means = [stage.control_mean for stage in result.allocations or result.stages if stage.control_mean is not None]
     reaches = [stage.reach or 0 for stage in result.stages]
-    has_shrunk = result.drift and result.readout and result.drift.estimate < 0 < result.readout.estimate
-    if not (has_shrunk and result.percent_of and means[0] > 0 and reaches[0] < reaches[-1]):
+    if not (_has_shrunk(result) and result.percent_of and means[0] > 0 and reaches[0] < reaches[-1]):
         return None
     fall = 1 - means[-1] / means[0]
     return fall if fall > max(_MIN_FALL, 2 * (result.percent_of_margin or 0) / result.percent_of) else None

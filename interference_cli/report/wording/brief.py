@@ -60,6 +60,11 @@ def _may_be_taken(result: Result) -> bool:
     return "competition" in result.blind_spots and _sign(result.readout) > 0 and not is_measured
 
 
+def _has_grown(result: Result) -> bool:
+    """Whether interference seems to raise a positive lift as the ramp grows."""
+    return result.verdict == "interference" and _sign(result.drift) == _sign(result.readout) == 1
+
+
 def headline(result: Result, report: ReportRecord) -> str:
     """The metric and its verdict, with the launch effect if that is what was asked for."""
     name = summaries.metric_name(result.outcome, report.settings, report.inputs)
@@ -131,7 +136,7 @@ def _launch_lines(result: Result, level: str, units: str) -> list[str]:
         return [f"unknown: the {level} CI from this graph is {relative_interval(wide or launch, result)}"]
     lines = [f"{_estimate(launch, result, level)} through direct neighbours"]
     if wide and wide != launch:
-        lines.append(f"{_estimate(wide, result, level)} with their neighbours too")
+        lines.append(f"{_estimate(wide, result, level)} counting neighbours' neighbours too")
     return (
         [*lines, f"These hold only if {units} do not compete outside this graph."] if _may_be_taken(result) else lines
     )
@@ -144,8 +149,10 @@ def _unknown_launch(result: Result, units: str) -> list[str]:
     lift = relative_size(result.readout, result)
     if result.verdict == "not_testable" and result.p_value is not None:
         return ["unknown, and the A/B lift may be biased too"]
-    if result.verdict == "interference" and _sign(result.drift) == _sign(result.readout) == 1:
+    if _has_grown(result):
         return [f"unknown. The effect grew with the ramp, so it may be above {lift}. Competition could still lower it."]
+    if advice.has_faded(result):
+        return [f"unknown, and likely to fall below {lift} as the effect wears off"]
     if _may_be_taken(result):
         competition = f"between 0 and {lift} if {units} compete for the same supply"
         return [f"unknown: {competition}. Other spillover could raise it or reverse it."]
@@ -161,7 +168,7 @@ def _drift(drift: Drift, result: Result, level: str, units: str) -> str:
     if first is None:
         return f"{change}, in the difference for the {units} treated from the start"
     ends = f"from {number(first, signed=True)} to {number(first + drift.estimate, signed=True)}"
-    return f"for the {units} treated from the start, the difference went {ends} (a change of {change})"
+    return f"among only the {units} treated from the start, the difference went {ends} (a change of {change})"
 
 
 def _percent(share: float) -> str:
@@ -254,16 +261,23 @@ def next_step(result: Result, report: ReportRecord) -> NextStep:
         cause = next(cause_for(check.cause) for check in result.checks if check.status == "found")
         if not _may_be_taken(result):
             return NextStep(f"{cause.advice}.")
-        return NextStep(f"first {cause.advice}. After that, a cluster experiment can measure the launch.", "design")
+        return NextStep(f"{cause.advice}. If a lift remains, ifx design can plan a step that measures the launch.")
     if has_graph and report.command in ("horizontal", "aggregate"):
         return NextStep("estimate the launch effect on this graph.", "estimate")
     if summaries.tone(result) == "no_evidence":
-        return NextStep("decide on the A/B lift, unless units share supply or contacts that this run was not given.")
+        return NextStep(
+            "decide on the A/B lift. If units share supply or contacts that this run was not given, run it again with "
+            "that graph as --edges or --item-col."
+        )
     if result.launch and _sign(result.launch_wide or result.launch):
-        trust = "that the graph has all the links" if result.spillover else "that nothing else moved the metric"
+        trust = "that the graph has the links that matter" if result.spillover else "that nothing else moved the metric"
         return NextStep(f"decide on the launch effect if you trust {trust}. If not, {measure}.", "design")
+    if _has_grown(result):
+        return NextStep(
+            f"do not forecast from the A/B lift. If its size matters, or units compete, {measure}.", "design"
+        )
     if result.verdict == "interference":
-        return NextStep("do not launch on this lift. Make the next step a cluster experiment.", "design")
+        return NextStep(f"do not launch on the A/B lift alone. First {measure}.", "design")
     return NextStep(f"{measure}.", "design")
 
 

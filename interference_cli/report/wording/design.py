@@ -79,14 +79,11 @@ def advice(report: DesignRecord) -> str:
     first, days = report.results[0], report.settings["days"]
     if report.reason == "low_containment":
         return (
-            f"Only {max(report.containment or 0, 0):.0%} of the links stay inside clusters, so both arms would "
-            f"still share most of the market. {_OTHER_DESIGNS} Or, if the graph has all the links, use ifx estimate."
+            f"Only {max(report.containment or 0, 0):.0%} of the links stay inside clusters, so the arms would "
+            "still affect each other, and a cluster experiment would not show the launch."
         )
     if report.reason == "no_gain":
-        return (
-            "A step by unit would measure the launch effect as precisely, if the graph is right. Keep ramping, and "
-            f"give the graph to ifx estimate. If that is too wide as well: {_OTHER_DESIGNS}"
-        )
+        return "A step by unit would measure the launch effect as precisely, if the graph is right."
     if report.reason == "no_margin":
         return "The metric does not vary, or there are too few clusters for an interval. Check the first metric."
     lift = f"{_lift(first, report)} from one that is taken from other units"
@@ -155,13 +152,21 @@ def candidate_grid(report: DesignRecord) -> Grid:
     return ["Clusters", "Containment", "Margin"], rows
 
 
-def next_step(report: DesignRecord) -> str:
-    """How to run the step. A command that analyses it may follow."""
+def next_step(report: DesignRecord, has_plan: bool = True) -> str:
+    """How to run the step, or what to do in its place. A command that analyses it may follow."""
+    instead = "do not run this step."
+    if report.reason in ("low_containment", "no_gain"):
+        instead += (
+            " Run ifx estimate on the same data and graph. If its interval is too wide, or the graph lacks links that "
+            f"matter: {_OTHER_DESIGNS}"
+        )
+    if not (report.worthwhile or has_plan):
+        return instead
     start = (
         f"switch on the plan's units with forced = 1, and have the rollout at {100 * report.others:.3g}% for everyone "
         "else. Keep the plan as it is."
     )
     if not report.worthwhile:
-        start = f"do not run this step. If you must, {start}"
-    date = " Put the day on which it began in the schedule." if report.schedule else ""
+        start = f"{instead} If you must run it, {start}"
+    date = " In the schedule, use the day on which it really began." if report.schedule else ""
     return f"{start} After {counted(report.settings['days'], 'day')}, give it to ifx estimate as --plan.{date}"

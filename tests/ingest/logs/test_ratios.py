@@ -116,6 +116,6 @@ def test_a_prepared_ratio_gives_the_result_of_the_logs_and_warns_of_transforms(c
     flags = {"assignments": "assignments.csv", "events": "events.csv", "schedule": "2026-03-02=10,2026-03-09=50"}
     flags |= {"until": "2026-03-16", "metric": given["metric"], "output": f"long.{suffix}"}
     run = cli("prepare", *(f"--{name}={value}" for name, value in flags.items()))
-    assert "ratio_column" in run.out + run.err
+    assert "Never test it with --transform" in " ".join(run.out.split())
     direct, later = ifx.horizontal(**given).results[0], ifx.horizontal(f"long.{suffix}", outcome="rate").results[0]
     assert (later.p_value, later.readout.estimate) == pytest.approx((direct.p_value, direct.readout.estimate))
