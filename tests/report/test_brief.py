@@ -4,6 +4,7 @@ import csv
 import re
 import shlex
 
+import numpy as np
 import polars as pl
 import pytest
 import typer
@@ -98,3 +99,23 @@ def test_every_example_in_the_help_runs_in_an_empty_folder(cli):
         for example in map(tuple, examples):
             assert example in has_run or cli(*example).code == 0
             has_run.add(example)
+
+
+@pytest.mark.parametrize(
+    ("treated_gain", "controls_gain", "expected", "unexpected"),
+    [(4, 1, "may be above", "do not launch"), (0, -4, "taking from the controls", "may be above")],
+    ids=["treated help each other", "treated are served first"],
+)
+def test_a_growing_gap_is_good_news_only_if_the_controls_hold(
+    cli, tmp_path, treated_gain, controls_gain, expected, unexpected
+):
+    rng, stages = np.random.default_rng(0), []
+    bucket, level = rng.random(4000), rng.normal(10, 1, 4000)
+    for share in (0.1, 0.5):
+        treated = bucket < share
+        outcome = level + np.where(treated, 1 + treated_gain * share, controls_gain * share) + rng.normal(size=4000)
+        columns = {"unit": np.arange(4000), "treatment": treated, "outcome": outcome}
+        stages.append(pl.DataFrame(columns).with_columns(experiment=100 * share))
+    pl.concat(stages).write_csv(tmp_path / "ramp.csv")
+    shown = " ".join(cli("screen", "ramp.csv", "-B", 199).out.split())
+    assert expected in shown and unexpected not in shown

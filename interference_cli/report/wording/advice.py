@@ -72,10 +72,10 @@ def finding(result: Result, alpha: float) -> str:
         if lift and launch and lift.estimate > 0 and intervals_are_disjoint(lift, launch):
             verb = "understates" if launch.estimate > lift.estimate else "overstates"
         return f"Outcomes depend on neighbours' treatment, so the A/B lift {verb} the launch."
-    if fall := _fall_of_controls(result):
+    if fall := fall_of_controls(result):
+        also = " and the absolute difference shrank, even if the percent lift did not" if _has_shrunk(result) else ""
         return (
-            f"As the ramp grew, the control mean fell by {fall:.0%} and the absolute difference shrank, even if the "
-            "percent lift did not. The treated may be taking from the controls."
+            f"As the ramp grew, the control mean fell by {fall:.0%}{also}. The treated may be taking from the controls."
         )
     if result.support == "steps":
         return "The effect jumps when more units are treated, so the A/B lift may misjudge the launch."
@@ -92,11 +92,12 @@ def _has_shrunk(result: Result) -> bool:
     return bool(result.drift and result.readout and result.drift.estimate < 0 < result.readout.estimate)
 
 
-def _fall_of_controls(result: Result) -> float | None:
-    """The share by which the control mean fell over the ramp, if it did so clearly while a positive effect shrank."""
+def fall_of_controls(result: Result) -> float | None:
+    """The share by which the control mean fell over the ramp, if it did so clearly under a positive lift."""
     means = [stage.control_mean for stage in result.allocations or result.stages if stage.control_mean is not None]
     reaches = [stage.reach or 0 for stage in result.stages]
-    if not (_has_shrunk(result) and result.percent_of and means[0] > 0 and reaches[0] < reaches[-1]):
+    is_positive = result.readout and result.readout.estimate > 0
+    if not (is_positive and result.percent_of and means and means[0] > 0 and reaches[0] < reaches[-1]):
         return None
     fall = 1 - means[-1] / means[0]
     return fall if fall > max(_MIN_FALL, 2 * (result.percent_of_margin or 0) / result.percent_of) else None

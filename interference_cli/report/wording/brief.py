@@ -61,8 +61,9 @@ def _may_be_taken(result: Result) -> bool:
 
 
 def _has_grown(result: Result) -> bool:
-    """Whether interference seems to raise a positive lift as the ramp grows."""
-    return result.verdict == "interference" and _sign(result.drift) == _sign(result.readout) == 1
+    """Whether interference seems to raise a positive lift as the ramp grows, and not by lowering the controls."""
+    is_rising = result.verdict == "interference" and _sign(result.drift) == _sign(result.readout) == 1
+    return is_rising and not advice.fall_of_controls(result)
 
 
 def headline(result: Result, report: ReportRecord) -> str:
@@ -267,7 +268,7 @@ def next_step(result: Result, report: ReportRecord) -> NextStep:
     if summaries.tone(result) == "no_evidence":
         return NextStep(
             "decide on the A/B lift. If units share supply or contacts that this run was not given, run it again with "
-            "that graph as --edges or --item-col."
+            "that graph as --edges or --group-col."
         )
     if result.launch and _sign(result.launch_wide or result.launch):
         trust = "that the graph has the links that matter" if result.spillover else "that nothing else moved the metric"
@@ -277,7 +278,7 @@ def next_step(result: Result, report: ReportRecord) -> NextStep:
             f"do not forecast from the A/B lift. If its size matters, or units compete, {measure}.", "design"
         )
     if result.verdict == "interference":
-        return NextStep(f"do not launch on the A/B lift alone. First {measure}.", "design")
+        return NextStep(f"do not launch on the A/B lift alone. {measure.capitalize()}.", "design")
     return NextStep(f"{measure}.", "design")
 
 

@@ -21,7 +21,7 @@ SHORT_STEP = (
 )
 FIRST_GRAPH = "The clusters follow the first graph alone."
 _OTHER_DESIGNS = (
-    "Use a switchback, which turns the whole market on and off over time, or a budget split, which gives each arm its "
+    "a switchback, which turns the whole market on and off over time, or a budget split, which gives each arm its "
     "own share of the supply."
 )
 
@@ -31,7 +31,7 @@ def fewer_clusters(count: int) -> str:
 
 
 def too_few_clusters(count: int, needed: int) -> str:
-    fix = "Bring --force nearer to 50, or use more clusters." if count >= 4 else _OTHER_DESIGNS
+    fix = "Bring --force nearer to 50, or use more clusters." if count >= 4 else f"Use {_OTHER_DESIGNS}"
     return f"there are only {counted(count, 'cluster')}, and it takes {needed} to have two in each arm. {fix}"
 
 
@@ -158,7 +158,7 @@ def next_step(report: DesignRecord, has_plan: bool = True) -> str:
     if report.reason in ("low_containment", "no_gain"):
         instead += (
             " Run ifx estimate on the same data and graph. If its interval is too wide, or the graph lacks links that "
-            f"matter: {_OTHER_DESIGNS}"
+            f"matter, use {_OTHER_DESIGNS}"
         )
     if not (report.worthwhile or has_plan):
         return instead
