@@ -55,7 +55,7 @@ _EXCLUSIONS = {
     "both_arms": (
         "were seen in both arms",
         "Look at a few of their rows. If a control row comes just before a treated one, the SDK logs its default "
-        "before the flags load: drop those rows, and keep the units' others. If the old arm lingers for days, leave "
+        "before the flags load: drop those rows, and keep their other rows. If the old arm lingers for days, leave "
         "out that SDK with --where. If the arms alternate, they are drawn anew on each visit: rerun with a fixed id",
     ),
     "other_arms": ("were also seen in another arm", "Pool that arm with one of the two by --treated or --control"),

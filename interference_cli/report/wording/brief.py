@@ -254,7 +254,9 @@ def next_step(result: Result, report: ReportRecord) -> NextStep:
         return NextStep("estimate the launch effect from the clusters, which needs only one stage.", "estimate")
     if result.verdict == "not_testable" and (result.p_value is not None or not result.readout):
         if "too_few_stages" in result.diagnostics:
-            return NextStep("run this again when the ramp has another stage. Until then, interference is unchecked.")
+            return NextStep(
+                "run this again after another stage. With --edges or --group-col, one that has both arms is enough."
+            )
         return NextStep("fix the cause above, and run this again. Do not decide on this run.")
     if result.clusters and result.launch:
         return NextStep(_decision(result))
@@ -267,10 +269,10 @@ def next_step(result: Result, report: ReportRecord) -> NextStep:
         return NextStep("estimate the launch effect on this graph.", "estimate")
     if summaries.tone(result) == "no_evidence":
         return NextStep(
-            "decide on the A/B lift. If units share supply or contacts that this run was not given, run it again with "
-            "that graph as --edges or --group-col."
+            "if units share no supply, budget or contacts, decide on the A/B lift. If they do, a ramp can miss it, and "
+            "ifx design can plan a step that measures the launch."
         )
-    if result.launch and _sign(result.launch_wide or result.launch):
+    if result.launch and (_sign(result.launch_wide or result.launch) or not summaries.is_launch_unclear(result)):
         trust = "that the graph has the links that matter" if result.spillover else "that nothing else moved the metric"
         return NextStep(f"decide on the launch effect if you trust {trust}. If not, {measure}.", "design")
     if _has_grown(result):

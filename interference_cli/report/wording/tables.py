@@ -141,7 +141,7 @@ def ranking_grid(report: ReportRecord) -> Grid:
 
 def ranking_key(report: ReportRecord) -> str:
     """The legend of `ranking_grid`."""
-    columns = "The p-values are for interference, adjusted for the number of tests."
+    columns = "The p-values are for interference, adjusted for the number of tests. A large one is no proof of none."
     if any(result.launch for result in report.results):
         columns += " Launch is the effect with everyone treated."
     if any(result.launch_wide for result in report.results):
