@@ -13,6 +13,7 @@ from interference_cli.version import SCHEMA_VERSION, __version__
 # The verdicts are listed from the most severe to the least, which is the order of a screen's ranking.
 if TYPE_CHECKING:
     from interference_cli.core.estimates.differences import Difference
+    from interference_cli.core.estimates.effects import Contrast
 
 Verdict = Literal["interference", "drift_other_cause", "no_evidence", "not_testable"]
 VERDICTS_BY_SEVERITY: tuple[Verdict, ...] = get_args(Verdict)
@@ -130,6 +131,23 @@ def size_of(value: "Difference", alpha: float) -> Size | None:
     """An estimate with its 1 - alpha confidence interval, or None if it is not finite."""
     low, high = map(finite, value.interval(alpha))
     return Size(estimate=float(value.estimate), low=low, high=high) if math.isfinite(value.estimate) else None
+
+
+def stage_of(contrast: "Contrast", alpha: float, label: str, reach: float | None) -> "Stage":
+    """The record of one stage's comparison of the arms, with its 1 - alpha confidence interval."""
+    units = contrast.treated.count + contrast.control.count
+    low, high = map(finite, contrast.difference.interval(alpha))
+    return Stage(
+        label=label,
+        units=units,
+        treated=contrast.treated.count,
+        allocation=contrast.treated.count / units if units else None,
+        difference_in_means=finite(contrast.difference.estimate),
+        low=low,
+        high=high,
+        control_mean=finite(contrast.control_mean),
+        reach=reach,
+    )
 
 
 def intervals_are_disjoint(one: Size, other: Size) -> bool:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from interference_cli.core.estimates.differences import Difference
 from interference_cli.core.estimates.effects import Contrast
 from interference_cli.core.estimates.lifts import estimate_lifts
-from interference_cli.report.model import Result, Stage, finite, size_of
+from interference_cli.report.model import Result, finite, size_of, stage_of
 from interference_cli.workflows.analysis import Analysis
 
 # Percentages are given only if the control mean is this many standard errors above zero.
@@ -96,24 +96,12 @@ def _with_ab_lift(result: Result, stages: Sequence[Contrast], lift: Contrast, an
     result = replace(
         result,
         readout=size_of(lift.difference, options.alpha),
-        stages=tuple(_with_contrast(*pair, options.alpha) for pair in zip(result.stages, stages, strict=True)),
+        stages=tuple(
+            stage_of(contrast, options.alpha, own.label, own.reach)
+            for own, contrast in zip(result.stages, stages, strict=True)
+        ),
     )
     if options.transform == "log1p" or not _has_positive_base(lift):
         return result
     _, margin = Difference(0, lift.control_standard_error, lift.difference.degrees_of_freedom).interval(options.alpha)
     return replace(result, percent_of=lift.control_mean, percent_of_margin=finite(margin))
-
-
-def _with_contrast(stage: Stage, contrast: Contrast, alpha: float) -> Stage:
-    units = contrast.treated.count + contrast.control.count
-    low, high = map(finite, contrast.difference.interval(alpha))
-    return replace(
-        stage,
-        units=units,
-        treated=contrast.treated.count,
-        allocation=contrast.treated.count / units if units else None,
-        difference_in_means=finite(contrast.difference.estimate),
-        low=low,
-        high=high,
-        control_mean=finite(contrast.control_mean),
-    )

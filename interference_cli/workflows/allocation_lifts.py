@@ -8,7 +8,7 @@ import numpy as np
 
 from interference_cli.core.estimates.effects import Contrast
 from interference_cli.core.estimates.lifts import estimate_lifts
-from interference_cli.report.model import Result, Stage, finite
+from interference_cli.report.model import Result, Stage, stage_of
 from interference_cli.workflows.analysis import Analysis
 
 
@@ -30,16 +30,5 @@ def with_allocation_lifts(results: Sequence[Result], analysis: Analysis) -> list
 
 
 def _pooled(result: Result, pool: Sequence[int], contrast: Contrast, alpha: float) -> Stage:
-    units = contrast.treated.count + contrast.control.count
-    low, high = map(finite, contrast.difference.interval(alpha))
-    return Stage(
-        label=result.stages[pool[0]].label,
-        units=units,
-        treated=contrast.treated.count,
-        allocation=contrast.treated.count / units if units else None,
-        difference_in_means=finite(contrast.difference.estimate),
-        low=low,
-        high=high,
-        control_mean=finite(contrast.control_mean),
-        reach=float(np.mean([result.stages[place].reach or 0 for place in pool])),
-    )
+    reach = float(np.mean([result.stages[place].reach or 0 for place in pool]))
+    return stage_of(contrast, alpha, result.stages[pool[0]].label, reach)

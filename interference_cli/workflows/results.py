@@ -14,7 +14,7 @@ from interference_cli.core.horizontal.sensitivity import detectable_drift_ratio
 from interference_cli.core.notice import Notice
 from interference_cli.core.pvalues import merging_factor, rejects
 from interference_cli.options.declarations import MAX_PERMUTATIONS, RUN_ONLY, Options, Test, names_for, source_names
-from interference_cli.report.model import Drift, GraphResult, Histogram, Result, Spread, Stage, finite
+from interference_cli.report.model import Drift, GraphResult, Histogram, Result, Spread, finite, stage_of
 from interference_cli.workflows.ab_lift import with_ab_lifts
 from interference_cli.workflows.allocation_lifts import with_allocation_lifts
 from interference_cli.workflows.analysis import Analysis
@@ -105,23 +105,11 @@ def descriptive_result(analysis: Analysis, name: str, effects: Effects) -> Resul
     """Start an outcome's result with what needs no test: each stage's difference in means, and the drift."""
     alpha = analysis.options.alpha
     labels = [analysis.labels[stage] for stage in analysis.stages]
-    stages = []
-    for label, contrast, reach in zip(labels, effects.stages, analysis.allocations.reach[analysis.stages], strict=True):
-        units = contrast.treated.count + contrast.control.count
-        low, high = map(finite, contrast.difference.interval(alpha))
-        stages.append(
-            Stage(
-                label=label,
-                units=units,
-                treated=contrast.treated.count,
-                allocation=contrast.treated.count / units if units else None,
-                difference_in_means=finite(contrast.difference.estimate),
-                low=low,
-                high=high,
-                control_mean=finite(contrast.control_mean),
-                reach=float(reach),
-            )
-        )
+    reaches = analysis.allocations.reach[analysis.stages].tolist()
+    stages = [
+        stage_of(contrast, alpha, label, reach)
+        for label, contrast, reach in zip(labels, effects.stages, reaches, strict=True)
+    ]
     drift = None
     if effects.drift and effects.drift_stages:
         first, last = effects.drift_stages
