@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from interference_cli.core.additive import Additive
 from interference_cli.core.arrays import Bools, Floats, Ints, whitening_matrix
 from interference_cli.core.clusters.regression import UNKNOWN, ClusterRegression, weighted_mean
 from interference_cli.core.data.panel import Panel
@@ -98,7 +99,7 @@ def _treated_in(panel: Panel, period: Period) -> Bools:
 
 
 @dataclass(frozen=True)
-class ClusterSums:
+class ClusterSums(Additive):
     """The sums of `Variables` over all shards."""
 
     counts: Floats  # by cluster
@@ -112,9 +113,6 @@ class ClusterSums:
             np.array([np.bincount(variables.clusters, row, clusters) for row in variables.values], dtype=np.float64),
             np.dot(variables.values, variables.values.T),
         )
-
-    def __add__(self, other: "ClusterSums") -> "ClusterSums":
-        return ClusterSums(self.counts + other.counts, self.totals + other.totals, self.products + other.products)
 
     @cached_property
     def means(self) -> Floats:

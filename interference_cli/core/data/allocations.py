@@ -17,6 +17,7 @@ from typing import Literal
 
 import numpy as np
 
+from interference_cli.core.additive import Additive
 from interference_cli.core.arrays import Bools, Floats, Ints, group_means
 from interference_cli.core.data.census import Census, Transitions
 
@@ -30,15 +31,12 @@ _GRADUAL_PACE_RATIO = 3  # a ramp is gradual if its average pace is under this m
 
 
 @dataclass(frozen=True)
-class ListedCounts:
+class ListedCounts(Additive):
     """Counts of everything in the file, including the units of other arms and the rows with no arm."""
 
     units: int
     present: Ints  # per stage
     treated: Ints  # per stage
-
-    def __add__(self, other: "ListedCounts") -> "ListedCounts":
-        return ListedCounts(self.units + other.units, self.present + other.present, self.treated + other.treated)
 
 
 @dataclass(frozen=True)

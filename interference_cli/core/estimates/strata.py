@@ -12,16 +12,17 @@ References
 `difference_in_means` in the R package estimatr, a design-based estimator for blocked and matched-pair designs.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
+from interference_cli.core.additive import Additive
 from interference_cli.core.arrays import Bools, Floats, Ints
 from interference_cli.core.estimates.differences import Difference, Sample, may_understate_variance
 
 
 @dataclass(frozen=True)
-class StratifiedSums:
+class StratifiedSums(Additive):
     """Sums over the strata that hold both groups, which add up across shards. Arrays have an entry per group."""
 
     counts: Ints
@@ -35,9 +36,6 @@ class StratifiedSums:
     # Over the small strata:
     small_strata: int
     small_moments: Floats  # not by group: w^2, w^2 d and w^2 d^2
-
-    def __add__(self, other: "StratifiedSums") -> "StratifiedSums":
-        return StratifiedSums(*(getattr(self, item.name) + getattr(other, item.name) for item in fields(self)))
 
     @property
     def second_mean(self) -> float:

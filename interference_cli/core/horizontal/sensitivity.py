@@ -17,6 +17,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from interference_cli.core.additive import Additive
 from interference_cli.core.arrays import Floats
 from interference_cli.core.draws import bundled, sum_of_choices
 from interference_cli.core.horizontal.nulls import DrawSettings, role_table
@@ -30,14 +31,11 @@ _TAIL_ALPHA = 0.05  # the level at which the role null's tail is compared with t
 
 
 @dataclass(frozen=True)
-class Sensitivity:
+class Sensitivity(Additive):
     """The sums that the minimum detectable drift needs. They add up over sets and shards."""
 
     noise: Floats  # (redraws + 1, 3): the sums of T, T^2 and a T, with the observed ones first
     signal: Floats  # (2,): the sums of a and a^2
-
-    def __add__(self, other: "Sensitivity") -> "Sensitivity":
-        return Sensitivity(self.noise + other.noise, self.signal + other.signal)
 
     def detectable_drift(self, alpha: float, with_role_null: bool) -> float | None:
         """The smallest drift that is detected with 80% power, averaged over both signs, or None if none is."""

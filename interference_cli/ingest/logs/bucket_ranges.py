@@ -6,11 +6,12 @@ stage, whatever rows the log lacks.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
+from interference_cli.core.additive import Additive
 from interference_cli.core.arrays import Bools, Floats, Ints
 from interference_cli.ingest.logs.hashes import BUCKET_COUNT
 from interference_cli.ingest.logs.histories import CONTROL, FIRST_DAY, MIDDLE, TREATED, AssignmentHistories
@@ -32,7 +33,7 @@ _MAX_KS = 2.2  # a Kolmogorov-Smirnov statistic that uniform buckets exceed abou
 
 
 @dataclass(frozen=True)
-class BucketCounts:
+class BucketCounts(Additive):
     """The numbers of units in each bucket, under each of the platform's hashes.
 
     Attributes
@@ -55,9 +56,6 @@ class BucketCounts:
     on_first_day: Ints
     active_before: Ints
     listed: Ints
-
-    def __add__(self, other: "BucketCounts") -> "BucketCounts":
-        return BucketCounts(*(getattr(self, item.name) + getattr(other, item.name) for item in fields(self)))
 
 
 @dataclass(frozen=True)

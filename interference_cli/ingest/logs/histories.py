@@ -4,12 +4,13 @@ Platforms call these rows exposures. This package keeps that word for exposure t
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from interference_cli.core.additive import Additive
 from interference_cli.core.arrays import Bools, Ints, distinct, run_starts
 from interference_cli.ingest.logs.timeline import DAY, DAY_SECONDS, ScheduledStage, intervals_of, seconds
 from interference_cli.ingest.ramp.arms import Arm
@@ -117,7 +118,7 @@ class AssignmentHistories:
 
 
 @dataclass(frozen=True)
-class AssignmentCounts:
+class AssignmentCounts(Additive):
     """Counts over all units, from which `rollout.py` infers how the ramp was run.
 
     A unit counts in one of the two arms in a stage, by `AssignmentHistories.arms`. `transitions` and the five counts
@@ -167,9 +168,6 @@ class AssignmentCounts:
     def lacks_repeat_rows(self, stage: int, arm: int) -> bool:
         """Whether the log leaves out the units that come back in this stage and are still in this arm."""
         return bool(self.stayed[stage, arm] <= self.seen_before[stage, arm] / _REPEAT_ROWS_ONE_IN)
-
-    def __add__(self, other: "AssignmentCounts") -> "AssignmentCounts":
-        return AssignmentCounts(*(getattr(self, item.name) + getattr(other, item.name) for item in fields(self)))
 
 
 def decode_assignments(parts: Sequence[Rows], arms: Mapping[str | None, Arm]) -> tuple[Ints, Ints, Ints]:

@@ -14,10 +14,11 @@ In every log, the units that are left out must be the same share of both arms.
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
+from interference_cli.core.additive import Additive
 from interference_cli.core.arrays import Bools, Floats, Ints
 from interference_cli.core.notice import Notice
 from interference_cli.errors import InputError, NotTestableError
@@ -74,7 +75,7 @@ class Activity:
 
 
 @dataclass(frozen=True)
-class PanelCounts:
+class PanelCounts(Additive):
     """What the requirements need to know of the events and of the units left out.
 
     Attributes
@@ -97,9 +98,6 @@ class PanelCounts:
     unlogged_events: Ints
     delays: Ints
     by_row: Ints
-
-    def __add__(self, other: "PanelCounts") -> "PanelCounts":
-        return PanelCounts(*(getattr(self, item.name) + getattr(other, item.name) for item in fields(self)))
 
 
 def count_panel(
